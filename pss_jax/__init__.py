@@ -1,20 +1,20 @@
 """Derivative-free global optimisation in JAX, built on Pareto-like Sequential Sampling."""
 
-from ._checkpoint import load_state, save_state
-from ._method import State
-from ._methods.adaptive import AdaptivePSS
+from ._drivers.result import Record, Result, Status
+from ._drivers.run import pss_run, pss_step
+from ._drivers.sweep import sweep
+from ._methods.adaptive.method import AdaptivePSS
 from ._methods.islands import Islands
 from ._methods.levy import LevyPSS
 from ._methods.local_best import LocalBestPSS
+from ._methods.method import State
 from ._methods.pss import PSS
 from ._methods.sequential import Sequential
 from ._methods.spiral import SpiralPSS
 from ._methods.staged import StagedPSS
-from ._minimize import minimize
-from ._problem import Problem
-from ._result import Record, Result, Status
-from ._run import pss_run, pss_step
-from ._sweep import sweep
+from ._minimize.minimize import minimize
+from ._problem.problem import Problem
+from ._storage.checkpoint import load_state, save_state
 
 __all__ = [
     "PSS",

@@ -7,7 +7,7 @@ it is raised to that power. Arguments broadcast like NumPy arrays.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import number
+from ._backend.checks import number
 
 __all__ = ["diversification", "intensification", "one_draw", "one_generation"]
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import pss_functions
-from pss_jax._checks import whole
-from pss_jax._memory import variables
+from pss_jax._backend.checks import whole
+from pss_jax._drivers.capacity import variables
 
 from ._loading import METHODS, load_method, load_problem
 from ._tables import figure, markdown

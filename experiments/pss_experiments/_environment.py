@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 import jax
 
-from pss_jax._sweep import cores
+from pss_jax._drivers.sweep import cores
 
 
 def describe() -> dict[str, str]:

@@ -16,8 +16,8 @@ import pss_functions
 import pss_jax
 from pss_functions._text import read_text
 from pss_jax import Problem, Record, Result
-from pss_jax._checks import unknown, whole
-from pss_jax._memory import variables
+from pss_jax._backend.checks import unknown, whole
+from pss_jax._drivers.capacity import variables
 from pss_jax._minimize import purity
 from pss_jax.extend import Method
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pss_jax import Problem
-from pss_jax._checks import unknown, whole
+from pss_jax._backend.checks import unknown, whole
 
 from . import _cec2017, _engineering, _standard, concrete_beam, packing
 from ._entry import Entry, Optimum

@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from pss_jax._transforms import own_kernel
+from pss_jax._backend.transforms import own_kernel
 
 
 def sum_terms(term: Callable[[Array], Array], x: ArrayLike) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from pss_jax import Problem
-from pss_jax._checks import number
+from pss_jax._backend.checks import number
 
 from ._entry import Optimum, fixed
 from ._triangulate import centred_outline, triangulate

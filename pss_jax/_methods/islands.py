@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import whole
-from .._method import Method, State, unevaluated
-from .._points import Points, select
-from .._pytree import pytree, static
-from .._random import Draws, derive
-from .._space import Space
+from .._backend.checks import whole
+from .._backend.pytree import pytree, static
+from .._backend.random import Draws, derive
+from .._problem.points import Points, select
+from .._problem.space import Space
+from .method import Method, State, unevaluated
 from .sequential import agreeing, members
 
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._checks import number
-from .._method import State
-from .._pytree import pytree
-from .._random import Draws
+from .._backend.checks import number
+from .._backend.pytree import pytree
+from .._backend.random import Draws
+from .method import State
 from .pss import PSS, refinable
 
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import whole
-from .._method import State, unevaluated
-from .._points import Points
-from .._pytree import pytree, static
-from .._random import Draws
-from .._space import Space
+from .._backend.checks import whole
+from .._backend.pytree import pytree, static
+from .._backend.random import Draws
+from .._problem.points import Points
+from .._problem.space import Space
+from .method import State, unevaluated
 from .pss import PSS, around, bandwidth
 
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._checks import number
-from .._method import Method, State
-from .._points import Points
-from .._pytree import pytree, static
-from .._random import Draws
-from .._samplers import Sampler, check_sampler, design
-from .._space import Space
+from .._backend.checks import number
+from .._backend.pytree import pytree, static
+from .._backend.random import Draws
+from .._problem.points import Points
+from .._problem.space import Space
+from .method import Method, State
+from .samplers import Sampler, check_sampler, design
 
 
 @pytree

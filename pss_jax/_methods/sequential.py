@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import whole
-from .._method import Method, State
-from .._points import Points
-from .._pytree import pytree
-from .._random import Draws, derive
-from .._space import Space
-from .._transforms import vary_like
+from .._backend.checks import whole
+from .._backend.pytree import pytree
+from .._backend.random import Draws, derive
+from .._backend.transforms import vary_like
+from .._problem.points import Points
+from .._problem.space import Space
+from .method import Method, State
 
 
 @pytree

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import number
-from .._method import State
-from .._pytree import pytree
-from .._random import Draws
+from .._backend.checks import number
+from .._backend.pytree import pytree
+from .._backend.random import Draws
+from .method import State
 from .pss import PSS, refinable
 
 

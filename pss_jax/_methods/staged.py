@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import whole
-from .._method import Method, State
-from .._points import Points, select
-from .._pytree import pytree, static
-from .._random import Draws
-from .._space import Space
+from .._backend.checks import whole
+from .._backend.pytree import pytree, static
+from .._backend.random import Draws
+from .._problem.points import Points, select
+from .._problem.space import Space
+from .method import Method, State
 from .pss import PSS, bandwidth
 
 

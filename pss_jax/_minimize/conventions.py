@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._checks import unknown, whole
+from .._backend.checks import unknown, whole
 
 
 class Constraint(NamedTuple):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compile import call
-from .._evaluate import advance, scalar_objective
-from .._method import Method, State
-from .._problem import Problem
-from .._result import stop_reason
+from .._backend.compile import call
+from .._drivers.evaluate import advance, scalar_objective
+from .._drivers.result import stop_reason
+from .._methods.method import Method, State
+from .._problem.problem import Problem
 from . import purity
 from .frozen import freeze
 from .task import Table, Task

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._problem import Problem
+from .._problem.problem import Problem
 from .task import Task
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _checkpoint
-from .._method import Method, State
+from .._methods.method import Method, State
+from .._storage import checkpoint
 from .task import Task
 
 
@@ -19,7 +19,7 @@ class Saved(NamedTuple):
 
 
 class Journal:
-    def __init__(self, path: _checkpoint.FilePath | None, method: Method, interval: float):
+    def __init__(self, path: checkpoint.FilePath | None, method: Method, interval: float):
         self._path = None if path is None else Path(path)
         self._method, self._interval = method, interval
         self._written_at = -math.inf
@@ -30,7 +30,7 @@ class Journal:
         """Return what the file holds, if there is one, having checked that it is this run's."""
         if self._path is None or not self._path.exists():
             return None
-        state, stored = _checkpoint.read(self._path, fresh, self._method)
+        state, stored = checkpoint.read(self._path, fresh, self._method)
         reason = None
         if "history" not in stored or "compiled" not in stored:
             reason = "minimize did not write it"
@@ -41,7 +41,7 @@ class Journal:
         elif not _same_functions(state, task.with_jax_input() if stored["compiled"] else task):
             reason = "the objective or a constraint now has another value at its best point"
         if reason:
-            raise _checkpoint.mismatch(self._path, reason)
+            raise checkpoint.mismatch(self._path, reason)
         return Saved(state, stored["history"].tolist(), bool(stored["compiled"]))
 
     def write(self, saved: Saved, now: bool = False) -> None:
@@ -49,7 +49,7 @@ class Journal:
             return
         if generations := int(saved.state.generation):
             extras = {"history": saved.history[:generations], "compiled": bool(saved.compiled)}
-            _checkpoint.write(self._path, saved.state, self._method, **extras)
+            checkpoint.write(self._path, saved.state, self._method, **extras)
             self._written_at = time.monotonic()
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from .._methods.pss import PSS
-from .._problem import Problem
+from .._problem.problem import Problem
 
 
 def ask_around(key: Array, box: Problem, method: PSS, best: Array, eta: Any) -> Array:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import require
+from .._backend.checks import require
 from .._methods import pss
-from .._problem import Problem
-from .._samplers import Sampler
+from .._methods.samplers import Sampler
+from .._problem.problem import Problem
 from ._around import ask_around
 
 require("evosax", "evosax")

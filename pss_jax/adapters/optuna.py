@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._checks import number, require, whole
-from .._compile import call
+from .._backend.checks import number, require, whole
+from .._backend.compile import call
 from .._methods.pss import PSS, bandwidth
-from .._problem import Problem
+from .._problem.problem import Problem
 from ._around import ask_around
 
 require("optuna", "optuna")

@@ -7,8 +7,8 @@ from typing import Any
 
 from scipy.optimize import OptimizeWarning
 
-from .._checks import unknown
-from .._minimize import minimize
+from .._backend.checks import unknown
+from .._minimize.minimize import minimize
 
 __all__ = ["pss"]
 

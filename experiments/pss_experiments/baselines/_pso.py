@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pss_jax import State
-from pss_jax._checks import number
+from pss_jax._backend.checks import number
 from pss_jax.extend import Draws, Method, Points, Space, pytree, select, static, unevaluated
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
-from pss_jax._checks import unknown
+from pss_jax._backend.checks import unknown
 
 from .._environment import describe
 from . import cases, quality, scaling, speed

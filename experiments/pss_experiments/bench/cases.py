@@ -13,7 +13,7 @@ import numpy as np
 
 import pss_functions
 from pss_jax import PSS, AdaptivePSS, Problem, minimize, pss_run, sweep
-from pss_jax._checks import require
+from pss_jax._backend.checks import require
 from pss_jax.extend import Method
 
 from .._tables import markdown

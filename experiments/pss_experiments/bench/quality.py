@@ -10,7 +10,7 @@ import numpy as np
 import pss_functions
 import pss_jax
 from pss_jax import PSS, AdaptivePSS, Problem, Result, sweep
-from pss_jax._checks import require
+from pss_jax._backend.checks import require
 from pss_jax._methods.adaptive.tuning import Tuning
 from pss_jax.extend import Method, pytree
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import pss_functions
 from pss_jax import PSS, Problem, pss_run, sweep
-from pss_jax._sweep import cores
+from pss_jax._drivers.sweep import cores
 
 from .._tables import figure, markdown
 from .cec_peers import scipy_de

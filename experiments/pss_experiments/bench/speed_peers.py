@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pss_jax import PSS, Problem
-from pss_jax._checks import require
+from pss_jax._backend.checks import require
 
 from .timing import python
 

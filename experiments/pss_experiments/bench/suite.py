@@ -12,8 +12,8 @@ from jax import Array
 
 import pss_functions
 from pss_jax import Problem, Record, sweep
-from pss_jax._files import replacing
-from pss_jax._progress import progress_bar
+from pss_jax._drivers.progress import progress_bar
+from pss_jax._storage.files import replacing
 from pss_jax.extend import Method
 
 from ..stats import SOLVED

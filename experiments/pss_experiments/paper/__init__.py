@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pss_jax._checks import unknown
+from pss_jax._backend.checks import unknown
 
 from .._tables import figure, markdown
 from ..stats import summarise

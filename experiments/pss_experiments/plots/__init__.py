@@ -1,6 +1,6 @@
 """The paper's figures, drawn from our results. Each function returns a Matplotlib figure."""
 
-from pss_jax._checks import require
+from pss_jax._backend.checks import require
 
 require("matplotlib", "plot")
 

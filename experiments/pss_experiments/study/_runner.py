@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pss_jax._progress import progress_bar
+from pss_jax._drivers.progress import progress_bar
 
 from .._tables import figure, markdown
 from .comparison import Comparison, compare

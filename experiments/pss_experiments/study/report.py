@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from pss_jax import PSS, Record, pss_run
-from pss_jax._checks import require
-from pss_jax._space import Space
+from pss_jax._backend.checks import require
+from pss_jax._problem.space import Space
 
 from .. import plots
 from .._tables import figure

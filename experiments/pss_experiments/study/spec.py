@@ -13,8 +13,8 @@ import jax
 
 from pss_functions._text import read_text
 from pss_jax import Record
-from pss_jax._checks import unknown, whole
-from pss_jax._memory import require_memory, variables
+from pss_jax._backend.checks import unknown, whole
+from pss_jax._drivers.capacity import require_memory, variables
 from pss_jax.extend import Method
 
 from .._loading import Loaded, load_method, load_problem, source_file

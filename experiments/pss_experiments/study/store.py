@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss_jax._files import replacing
+from pss_jax._storage.files import replacing
 
 from .. import _environment
 from .spec import Study

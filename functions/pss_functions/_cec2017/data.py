@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pss_jax._checks import require
+from pss_jax._backend.checks import require
 
 from .._text import read_text
 from .suite import components, is_permuted

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._method import unevaluated
-from ..._points import Points, select
-from ..._space import Space
+from ..._problem.points import Points, select
+from ..._problem.space import Space
+from ..method import unevaluated
 from .region import Region
 from .shape import Shape
 from .tuning import Tuning

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._space import Space
+from ..._problem.space import Space
 from .shape import Lesson, Shape
 from .tuning import Tuning
 

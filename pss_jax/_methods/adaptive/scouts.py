@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._method import State
-from ..._random import unit
+from ..._backend.random import unit
+from ..method import State
 from .tuning import Tuning
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / φ

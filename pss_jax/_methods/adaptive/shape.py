@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..._points import select
+from ..._problem.points import select
 
 _MOST_FOR_ORIENTATION = 100  # more variables get a diagonal shape, which is far quicker to learn
 

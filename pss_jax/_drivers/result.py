@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._method import State
-from ._pytree import pytree, static
+from .._backend.pytree import pytree, static
+from .._methods.method import State
 
 
 class Status(enum.IntEnum):

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._method import Method
-from ._problem import Problem
-from ._result import Record
+from .._methods.method import Method
+from .._problem.problem import Problem
+from .result import Record
 
 _COPIES = 2  # results exist twice while they are gathered, and so do candidates
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from ._transforms import vary_like
+from .._backend.transforms import vary_like
 
 T = TypeVar("T")
 

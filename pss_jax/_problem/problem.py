@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _bounds
-from ._checks import number
-from ._pytree import pytree, static
+from .._backend.checks import number
+from .._backend.pytree import pytree, static
+from . import bounds
 
 
 @pytree
@@ -59,7 +59,7 @@ class Problem:
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be one function of x, got {function!r}")
         vars(self).update(
-            _bounds.prepare(self.lower, self.upper, self.step, integer, self.log),
+            bounds.prepare(self.lower, self.upper, self.step, integer, self.log),
             args=self.args if isinstance(self.args, tuple) else (self.args,),
             equality_tolerance=number("equality_tolerance", self.equality_tolerance, 0),
             devices=None if self.devices is None else tuple(self.devices),

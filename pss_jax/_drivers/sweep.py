@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._checks import whole
-from ._compile import at_top_level, call, calls_out, compiled
-from ._memory import recorded_numbers, require_memory, variables
-from ._method import Method
-from ._methods.pss import PSS
-from ._problem import Problem
-from ._progress import progress_bar
-from ._result import Record, Result
-from ._run import Job, check_job, run
+from .._backend.checks import whole
+from .._backend.compile import at_top_level, call, calls_out, compiled
+from .._methods.method import Method
+from .._methods.pss import PSS
+from .._problem.problem import Problem
+from .capacity import recorded_numbers, require_memory, variables
+from .progress import progress_bar
+from .result import Record, Result
+from .run import Job, check_job, run
 
 # Coordinates in one generation of one chunk: what a core's cache holds, or what fills a GPU.
 _CPU_COORDINATES = 2**14

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._bounds import as_arrays, refuse, require_alike
-from ._checks import is_traced
-from ._problem import Problem
-from ._pytree import pytree, static
+from .._backend.checks import is_traced
+from .._backend.pytree import pytree, static
+from .bounds import as_arrays, refuse, require_alike
+from .problem import Problem
 
 
 @pytree

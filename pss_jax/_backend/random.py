@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ._transforms import own_kernel
+from .transforms import own_kernel
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _DERIVED = np.uint32(2**32 - 1)  # in a generation's place: no run gets this far

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._checks import is_traced, number, whole
-from ._compile import call
-from ._evaluate import advance, noise_key, scalar_objective
-from ._loop import scan_while
-from ._memory import require_memory
-from ._method import Method, State
-from ._methods.pss import PSS
-from ._points import select
-from ._problem import Problem
-from ._result import Record, Result, Status, final_status, stop_reason
-from ._space import check_start
-from ._transforms import with_gradient_of, without_gradient
+from .._backend.checks import is_traced, number, whole
+from .._backend.compile import call
+from .._backend.transforms import with_gradient_of, without_gradient
+from .._methods.method import Method, State
+from .._methods.pss import PSS
+from .._problem.points import select
+from .._problem.problem import Problem
+from .._problem.space import check_start
+from .capacity import require_memory
+from .evaluate import advance, noise_key, scalar_objective
+from .loop import scan_while
+from .result import Record, Result, Status, final_status, stop_reason
 
 
 class Job(NamedTuple):

@@ -8,8 +8,8 @@ from scipy.stats import qmc
 
 from helpers import EVERYTHING, KEY, sphere
 from pss_jax import PSS, Problem, pss_run, sweep
-from pss_jax._random import Draws, stream_key, threefry, unit
-from pss_jax._samplers import design
+from pss_jax._backend.random import Draws, stream_key, threefry, unit
+from pss_jax._methods.samplers import design
 
 
 # Random123's known answers for Threefry-2x32-13.

@@ -116,7 +116,7 @@ def test_other_results_are_never_overwritten(done, tmp_path):
 
 def test_a_folder_of_format_1_still_opens(tmp_path, monkeypatch, no_figures):
     """Never write this folder anew."""
-    stored = Path(__file__).parent / "stored" / "study_1"
+    stored = Path(__file__).parents[1] / "stored" / "study_1"
     monkeypatch.delattr(_runner, "_run_cell")
     run_study(stored / "my.toml", shutil.copytree(stored, tmp_path / "out"))
     assert table(tmp_path / "out") == table(stored)

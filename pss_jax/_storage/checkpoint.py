@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._files import replacing
-from ._method import Method, State
-from ._problem import Problem
+from .._methods.method import Method, State
+from .._problem.problem import Problem
+from .files import replacing
 
 FORMAT_VERSION = 1
 _FORMAT = "pss-jax checkpoint"

@@ -11,7 +11,7 @@ from helpers import KEY, output_of, python, sphere
 from pss_jax import PSS, AdaptivePSS, Problem, load_state, minimize, pss_run, pss_step, save_state
 
 BOX, METHOD = [(-5, 5)] * 2, PSS(10, 19)
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def bowl(x):

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ._checks import unknown
-from ._random import Draws, unit
-from ._transforms import own_kernel
+from .._backend.checks import unknown
+from .._backend.random import Draws, unit
+from .._backend.transforms import own_kernel
 
 Sampler = str | Callable[[Array, tuple[int, int], DTypeLike], Array]
 _SHUFFLE_ROUNDS = 12  # two candidates keep their distance, as if unshuffled, 1 time in 2**12

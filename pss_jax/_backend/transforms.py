@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._checks import is_traced
+from .checks import is_traced
 
 T = TypeVar("T")
 

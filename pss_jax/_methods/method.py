@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._checks import whole
-from ._points import Points, select
-from ._problem import Problem
-from ._pytree import pytree
-from ._random import Draws, stream_key
-from ._space import Space, check_start
+from .._backend.checks import whole
+from .._backend.pytree import pytree
+from .._backend.random import Draws, stream_key
+from .._problem.points import Points, select
+from .._problem.problem import Problem
+from .._problem.space import Space, check_start
 
 _MOST_EVALUATIONS = 2**31 - 1  # counts are 32-bit, which every platform has
 

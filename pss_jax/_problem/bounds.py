@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._checks import is_traced
+from .._backend.checks import is_traced
 
 
 def as_arrays(tree: Any) -> Any:

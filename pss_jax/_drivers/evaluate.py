@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ._method import Method, State
-from ._problem import Problem
-from ._random import derive, threefry
+from .._backend.random import derive, threefry
+from .._methods.method import Method, State
+from .._problem.problem import Problem
 
 _NOISE = 2**32 - 1  # the label of the objective's random stream; hybrids count up from 0
 Objective = Callable[[Any, Array | None], Array]

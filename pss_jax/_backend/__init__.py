@@ -1,0 +1,1 @@
+"""JAX and XLA plumbing that knows nothing of optimisation."""

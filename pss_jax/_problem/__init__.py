@@ -1,0 +1,1 @@
+"""What to optimise, and the flat box that methods search."""
