@@ -69,7 +69,9 @@ def _run(
     loaded = load_problem(problem, dim, bounds, Path(), **({"shifted": True} if shifted else {}))
 
     began = time.perf_counter()
-    result = loaded.best_values(seed, optimiser, whole("runs", runs, 1), progress)
+    result, why_not_compiled = loaded.solve(
+        seed, optimiser, whole("runs", runs, 1), history=False, progress=progress
+    )
     seconds = time.perf_counter() - began
     summary = summarise(result.fun, result.success, loaded.problem.maximize)
     if summary.best is None:
@@ -83,7 +85,7 @@ def _run(
         "evaluations": optimiser.evaluations,
         "seed": seed,
         "precision": str(result.fun.dtype),
-        "compiled": loaded.compiles,
+        "compiled": why_not_compiled is None,
     }
     if as_json:
         x = jax.tree.map(lambda leaf: leaf[winner].tolist(), result.x)
@@ -103,7 +105,7 @@ def _run(
     print(f"worst    {figure(summary.worst)}")
     if summary.feasible < 1:
         print(f"feasible {summary.feasible:.1%} of runs; the others are left out above")
-    how = "with compiling" if loaded.compiles else "in Python: the objective is not pure JAX code"
+    how = f"in Python: {why_not_compiled}" if why_not_compiled else "with compiling"
     print(f"time     {seconds:.2f} s, {how}")
 
 

@@ -4,24 +4,22 @@ import dataclasses
 import functools
 import importlib.util
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
 import pss_functions
 import pss_jax
 from pss_functions._text import read_text
-from pss_jax import Problem, Record, Result
+from pss_jax import Problem
 from pss_jax._backend.checks import unknown, whole
 from pss_jax._drivers.capacity import variables
-from pss_jax._minimize import purity
 from pss_jax.extend import Method
 
 from . import baselines
+from ._solving import Loaded
 
 METHODS: dict[str, Any] = {
     name: getattr(package, name)
@@ -31,29 +29,6 @@ METHODS: dict[str, Any] = {
     )
     for name in names
 }
-
-
-class Loaded(NamedTuple):
-    problem: Problem
-    optimum: float | None = None
-    compiles: bool = True
-
-    def sweep(self, seed: int, method: Method, runs: int, **options: Any) -> Result:
-        """Do the runs as one program, or one by one on the host if JAX cannot compile them."""
-        key, problem = jax.random.key(seed), self.problem
-        if self.compiles:
-            return jax.device_get(pss_jax.sweep(key, problem, method, runs=runs, **options))
-        bounds = np.column_stack([problem.lower, problem.upper])
-        results = [
-            pss_jax.minimize(problem, bounds, method=method, seed=seed, jit=False)
-            for seed in (jax.random.fold_in(key, run) for run in range(runs))
-        ]
-        fields = (f.name for f in dataclasses.fields(Result) if f.name in results[0])
-        columns: dict[str, Any] = {name: np.array([r[name] for r in results]) for name in fields}
-        return Result(**columns)
-
-    def best_values(self, seed: int, method: Method, runs: int, progress: bool | None) -> Result:
-        return self.sweep(seed, method, runs, record=Record(history=False), progress=progress)
 
 
 def source_file(name: str, folder: Path) -> Path | None:
@@ -79,8 +54,7 @@ def load_problem(name: str, dim: int | None, bounds: Any, folder: Path, **option
         return Loaded(found)
     if not callable(found):
         raise TypeError(f"{name} must be a function or a Problem, got {type(found).__name__}")
-    problem = Problem(found, *_box(name, dim, bounds))
-    return Loaded(problem, compiles=_compiles(found, problem.lower))
+    return Loaded(Problem(found, *_box(name, dim, bounds)), jit=None)
 
 
 def load_method(name: str, folder: Path, **settings: Any) -> Method:
@@ -110,11 +84,6 @@ def _box(name: str, dim: int | None, bounds: Any) -> np.ndarray:
     if dim is not None and len(pairs) not in (1, whole("dim", dim, 1)):
         raise ValueError(f"dim is {dim}, but there are {len(pairs)} pairs of bounds")
     return np.broadcast_to(pairs.astype(float), (dim or len(pairs), 2)).T
-
-
-def _compiles(function: Callable[..., Any], x: np.ndarray) -> bool:
-    before = purity.snapshot(function)
-    return purity.traces_purely(function, x, function) and purity.snapshot(function) == before
 
 
 def _user_object(name: str, folder: Path) -> Any:

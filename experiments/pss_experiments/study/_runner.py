@@ -71,7 +71,7 @@ def run_study(
 
 def _run_cell(study: Study, cell: Cell) -> Runs:
     began = time.perf_counter()
-    result = cell.loaded.sweep(cell.seed, cell.method, study.runs)
+    result = cell.loaded.solve(cell.seed, cell.method, study.runs, history=True).result
     seconds = np.array(time.perf_counter() - began)
     population, last = cell.method.population, cell.method.iterations + 1
     spread = [space(1, last, _HISTORY_POINTS) for space in (np.linspace, np.geomspace)]
