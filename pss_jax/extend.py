@@ -1,9 +1,22 @@
 """What it takes to write a method of your own. docs/architecture.md has an example."""
 
+from ._backend.checks import number as check_number
+from ._backend.checks import whole as check_whole
 from ._backend.pytree import pytree, static
 from ._backend.random import Draws
 from ._methods.method import Method, unevaluated
 from ._problem.points import Points, select
 from ._problem.space import Space
 
-__all__ = ["Draws", "Method", "Points", "Space", "pytree", "select", "static", "unevaluated"]
+__all__ = [
+    "Draws",
+    "Method",
+    "Points",
+    "Space",
+    "check_number",
+    "check_whole",
+    "pytree",
+    "select",
+    "static",
+    "unevaluated",
+]

@@ -1,5 +1,6 @@
 """What several test modules share."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -10,28 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import pss_jax
 from pss_experiments import baselines
+from pss_experiments._methods import EXPORTED
 from pss_jax import PSS, Record
 
 KEY = jax.random.key(0)
 EVERYTHING = Record(populations=True, regions=True)
 
-# Every method, at 1,200 evaluations.
-METHODS = {
-    "PSS": PSS(20, 59),
-    "AdaptivePSS": pss_jax.AdaptivePSS().with_budget(1200),
-    "LocalBestPSS": pss_jax.LocalBestPSS(20, 59),
-    "LevyPSS": pss_jax.LevyPSS(20, 59),
-    "SpiralPSS": pss_jax.SpiralPSS(20, 59),
-    "StagedPSS": pss_jax.StagedPSS([(40, 10), (20, 40)]),
-    "Sequential": pss_jax.Sequential([PSS(20, 29, sampler="lhs"), baselines.PSO(20, 29)]),
-    "Islands": pss_jax.Islands([PSS(10, 59, sampler="sobol"), PSS(10, 59, 0.7)], interval=5),
-    "WOA": baselines.WOA(20, 59),
-    "PFA": baselines.PFA(20, 59),
-    "PSO": baselines.PSO(20, 59),
-    "MPSFHS": baselines.MPSFHS(iterations=1199),
+
+_ARGUMENTS = {
+    "StagedPSS": [[(40, 10), (20, 40)]],
+    "Sequential": [[PSS(20, 29, sampler="lhs"), baselines.PSO(20, 29)]],
+    "Islands": [[PSS(10, 59, sampler="sobol"), PSS(10, 59, 0.7)], 5],
 }
+
+
+def _at_1200_evaluations(name, kind):
+    if name in _ARGUMENTS:
+        return kind(*_ARGUMENTS[name])
+    method = kind()
+    if "population" in inspect.signature(kind).parameters:
+        method = kind(population=min(method.population, 20))
+    return method.with_budget(1200)
+
+
+METHODS = {name: _at_1200_evaluations(name, kind) for name, kind in EXPORTED.items()}
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 import pss_functions
-from pss_jax._backend.checks import whole
-from pss_jax._drivers.capacity import variables
+from pss_jax.extend import check_whole
 
-from ._loading import METHODS, load_method, load_problem
+from ._loading import load_method, load_problem, variables
+from ._methods import METHODS
 from ._tables import figure, markdown
 from .stats import summarise
 
@@ -60,7 +60,7 @@ def _run(
     settings = {name: value for name, value in settings.items() if value is not None}
     if evaluations is not None and "iterations" in settings:
         raise ValueError("give --iterations or --evaluations, not both")
-    if whole("seed", seed, 0) >= 2**32:
+    if check_whole("seed", seed, 0) >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
     if method.lower() == "adaptivepss":
         settings = _as_budget(**settings)
@@ -70,7 +70,7 @@ def _run(
 
     began = time.perf_counter()
     result, why_not_compiled = loaded.solve(
-        seed, optimiser, whole("runs", runs, 1), history=False, progress=progress
+        seed, optimiser, check_whole("runs", runs, 1), history=False, progress=progress
     )
     seconds = time.perf_counter() - began
     summary = summarise(result.fun, result.success, loaded.problem.maximize)
@@ -114,7 +114,11 @@ def _as_budget(population: int | None = None, iterations: int | None = None, **o
     if iterations is None:
         return {"batch": population, **others}
     batch = 30 if population is None else population
-    return {"batch": batch, "max_evals": batch * (whole("iterations", iterations, 0) + 1), **others}
+    return {
+        "batch": batch,
+        "max_evals": batch * (check_whole("iterations", iterations, 0) + 1),
+        **others,
+    }
 
 
 def _list() -> None:

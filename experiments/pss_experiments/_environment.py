@@ -1,11 +1,14 @@
 """What a result was measured with."""
 
+import contextlib
+import math
+import os
 import platform
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
-
-from pss_jax._drivers.sweep import cores
+import loky
 
 
 def describe() -> dict[str, str]:
@@ -13,6 +16,16 @@ def describe() -> dict[str, str]:
     return {
         **{name: version(name) for name in ("pss-jax", "jax", "jaxlib", "numpy", "scipy")},
         "python": platform.python_version(),
-        "system": f"{platform.system()} {platform.machine()}, {cores()} cores",
+        "system": f"{platform.system()} {platform.machine()}, {loky.cpu_count()} cores",
         "device": f"{len(devices)} × {devices[0].device_kind}",
     }
+
+
+def memory() -> float:
+    """Count the bytes that this machine or container has; infinite where the system won't say."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        cap = Path("/sys/fs/cgroup/memory.max")
+        allowed = cap.read_text().strip() if cap.exists() else "max"
+        return installed if allowed == "max" else min(installed, int(allowed))
+    return math.inf

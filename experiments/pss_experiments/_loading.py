@@ -8,27 +8,21 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
 import pss_functions
-import pss_jax
+from pss_functions._messages import unknown
 from pss_functions._text import read_text
 from pss_jax import Problem
-from pss_jax._backend.checks import unknown, whole
-from pss_jax._drivers.capacity import variables
-from pss_jax.extend import Method
+from pss_jax.extend import Method, check_whole
 
-from . import baselines
+from ._methods import METHODS
 from ._solving import Loaded
 
-METHODS: dict[str, Any] = {
-    name: getattr(package, name)
-    for package, names in (
-        (pss_jax, ("PSS", "AdaptivePSS", "LocalBestPSS", "LevyPSS", "SpiralPSS", "StagedPSS")),
-        (baselines, baselines.__all__),
-    )
-    for name in names
-}
+
+def variables(problem: Problem) -> int:
+    return sum(map(np.size, jax.tree.leaves(problem.lower)))
 
 
 def source_file(name: str, folder: Path) -> Path | None:
@@ -63,7 +57,7 @@ def load_method(name: str, folder: Path, **settings: Any) -> Method:
         spelling = {known.lower(): known for known in METHODS}
         if name.lower() not in spelling:
             raise ValueError(unknown("method", name, METHODS))
-        method = METHODS[spelling[name.lower()]]()
+        method: Any = METHODS[spelling[name.lower()]]()
     elif not isinstance(method := _user_object(name, folder), Method):
         raise TypeError(f"{name} must be a method such as PSS(), got {type(method).__name__}")
     fields = [field.name for field in dataclasses.fields(method)]
@@ -81,7 +75,7 @@ def _box(name: str, dim: int | None, bounds: Any) -> np.ndarray:
         raise ValueError(f"bounds must be (low, high) pairs of numbers, got {bounds}")
     if dim is None and len(pairs) == 1:
         raise ValueError(f"{name} needs dim, the number of variables")
-    if dim is not None and len(pairs) not in (1, whole("dim", dim, 1)):
+    if dim is not None and len(pairs) not in (1, check_whole("dim", dim, 1)):
         raise ValueError(f"dim is {dim}, but there are {len(pairs)} pairs of bounds")
     return np.broadcast_to(pairs.astype(float), (dim or len(pairs), 2)).T
 

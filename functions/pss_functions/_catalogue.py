@@ -3,10 +3,11 @@
 from typing import Any
 
 from pss_jax import Problem
-from pss_jax._backend.checks import unknown, whole
+from pss_jax.extend import check_whole
 
 from . import _cec2017, _engineering, _standard, concrete_beam, packing
 from ._entry import Entry, Optimum
+from ._messages import unknown
 
 _ENTRIES: dict[str, Entry] = {
     name: entry
@@ -55,7 +56,7 @@ def _entry(name: str) -> Entry:
 
 def _build(name: str, dim: int | None, options: dict[str, Any]) -> tuple[Problem, Optimum]:
     entry = _entry(name)
-    dim = entry.default_dim if dim is None else whole("dim", dim, 1)
+    dim = entry.default_dim if dim is None else check_whole("dim", dim, 1)
     if not entry.allows(dim):
         raise ValueError(f"{name} takes {entry.dims} variables, not {dim}")
     if dim > _MOST_VARIABLES:

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from pss_jax import Problem
-from pss_jax._backend.checks import number
+from pss_jax.extend import check_number
 
 from ._entry import Optimum, fixed
 from ._triangulate import centred_outline, triangulate
@@ -47,8 +47,8 @@ def problem(
     >>> problem([ell, ell], length=5, height=3).lower["position"].shape
     (2, 2)
     """
-    container = np.array([number("length", length, 0), number("height", height, 0)])
-    gap = 1e-5 * container.max() if clearance is None else number("clearance", clearance, 0)
+    container = np.array([check_number("length", length, 0), check_number("height", height, 0)])
+    gap = 1e-5 * container.max() if clearance is None else check_number("clearance", clearance, 0)
     shapes = [centred_outline(polygon, f"polygon {i}") for i, polygon in enumerate(polygons)]
     if not shapes:
         raise ValueError("there is no polygon to pack")

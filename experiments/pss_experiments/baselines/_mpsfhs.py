@@ -7,8 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from pss_jax import State
-from pss_jax._backend.checks import number, whole
-from pss_jax.extend import Draws, Method, Points, Space, pytree, select, static, unevaluated
+from pss_jax.extend import (
+    Draws,
+    Method,
+    Points,
+    Space,
+    check_number,
+    check_whole,
+    pytree,
+    select,
+    static,
+    unevaluated,
+)
 
 _FRESH, _MEMORY, _PITCH = 0, 1, 2
 _RATES = "h_0", "h_max", "p_0", "p_min"
@@ -47,9 +57,9 @@ class MPSFHS(Method):
         if self.population != 1:
             raise ValueError("MPSFHS makes one candidate a step; set memory_size, not population")
         vars(self).update(
-            {name: number(name, getattr(self, name), 0, 1) for name in _RATES},
-            memory_size=whole("memory_size", self.memory_size, 1),
-            rehearsal=number("rehearsal", self.rehearsal, 0),
+            {name: check_number(name, getattr(self, name), 0, 1) for name in _RATES},
+            memory_size=check_whole("memory_size", self.memory_size, 1),
+            rehearsal=check_number("rehearsal", self.rehearsal, 0),
         )
 
     def start(self, space: Space) -> Any:

@@ -6,8 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from pss_jax import State
-from pss_jax._backend.checks import number
-from pss_jax.extend import Draws, Method, Points, Space, pytree, select, static, unevaluated
+from pss_jax.extend import (
+    Draws,
+    Method,
+    Points,
+    Space,
+    check_number,
+    pytree,
+    select,
+    static,
+    unevaluated,
+)
 
 
 class Memory(NamedTuple):
@@ -31,7 +40,9 @@ class PSO(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update({n: number(n, getattr(self, n), 0) for n in ("inertia", "attraction")})
+        vars(self).update(
+            {n: check_number(n, getattr(self, n), 0) for n in ("inertia", "attraction")}
+        )
 
     def start(self, space: Space) -> Any:
         nowhere = unevaluated(space, self.population)

@@ -1,13 +1,10 @@
 """The paper's figures, drawn from our results. Each function returns a Matplotlib figure."""
 
-from pss_jax._backend.checks import require
-
-require("matplotlib", "plot")
-
-from ._designs import beam, packing  # noqa: E402
-from ._runs import Curves, convergence, rainclouds  # noqa: E402
-from ._search import populations, regions  # noqa: E402
-from ._theory import probabilities  # noqa: E402
+from . import _extra  # noqa: F401
+from ._designs import beam, packing
+from ._runs import Curves, convergence, rainclouds
+from ._search import populations, regions
+from ._theory import probabilities
 
 __all__ = [
     "Curves",

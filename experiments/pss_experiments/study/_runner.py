@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-
-from pss_jax._drivers.progress import progress_bar
+from tqdm import tqdm
 
 from .._tables import figure, markdown
 from .comparison import Comparison, compare
@@ -57,7 +56,7 @@ def run_study(
     store = Store(Path(out), study)
     results = []
     with jax.enable_x64(study.precision == "float64"):
-        with progress_bar(progress, len(study.cells), "cell") as bar:
+        with tqdm(total=len(study.cells), unit="cell", disable=not progress) as bar:
             for index, cell in enumerate(study.cells):
                 if (runs := store.load(index)) is None:
                     store.save(index, runs := _run_cell(study, cell))

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from pss_functions._messages import require
 from pss_jax import PSS, Record, pss_run
-from pss_jax._backend.checks import require
-from pss_jax._problem.space import Space
+from pss_jax.extend import Space
 
 from .. import plots
 from .._tables import figure

@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
+from pss_functions._messages import unknown
 from pss_functions._text import read_text
-from pss_jax import Record
-from pss_jax._backend.checks import unknown, whole
-from pss_jax._drivers.capacity import require_memory, variables
-from pss_jax.extend import Method
+from pss_jax.extend import Method, check_whole
 
-from .._loading import Loaded, load_method, load_problem, source_file
+from .. import _environment
+from .._loading import Loaded, load_method, load_problem, source_file, variables
 
 _STUDY_KEYS = {
     "title": str,
@@ -88,15 +88,22 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _build(table: dict[str, Any], precision: str, path: Path) -> Study:
-    runs, seed = whole("runs", table.get("runs", 30), 1), whole("seed", table.get("seed", 0), 0)
+    runs, seed = (
+        check_whole("runs", table.get("runs", 30), 1),
+        check_whole("seed", table.get("seed", 0), 0),
+    )
     problem_rows, method_rows = _expand(table, "problems"), _expand(table, "methods")
     if len(problem_rows) * len(method_rows) > _MOST_CELLS:
         raise ValueError(f"a study is limited to {_MOST_CELLS:,} cells")
     problems = _labelled("problems", problem_rows, _problem, path.parent)
     methods = _labelled("methods", method_rows, _method, path.parent)
-    budget = _shared_budget(whole("evaluations", table.get("evaluations", 15_030), 1), methods)
+    budget = _shared_budget(
+        check_whole("evaluations", table.get("evaluations", 15_030), 1), methods
+    )
     usual = {max(1, budget // share) for share in (20, 10, 2, 1)}
-    milestones = sorted({whole("a milestone", m, 1) for m in table.get("milestones") or usual})
+    milestones = sorted(
+        {check_whole("a milestone", m, 1) for m in table.get("milestones") or usual}
+    )
     if milestones[-1] > budget:
         raise ValueError(f"milestones count evaluations, so they cannot exceed {budget}")
 
@@ -108,7 +115,7 @@ def _build(table: dict[str, Any], precision: str, path: Path) -> Study:
             cell = Cell(
                 label, method_label, row["name"], loaded, method.with_budget(budget), own_seed
             )
-            require_memory(loaded.problem, cell.method, Record(), runs)
+            _require_memory(cell, runs, precision)
             cells.append(cell)
     files = {
         row["name"]: source_file(row["name"], path.parent) for row in problem_rows + method_rows
@@ -125,6 +132,23 @@ def _build(table: dict[str, Any], precision: str, path: Path) -> Study:
     }
     title = table.get("title", path.stem)
     return Study(title, runs, budget, seed, precision, milestones, cells, definition)
+
+
+def _require_memory(cell: Cell, runs: int, precision: str) -> None:
+    """Refuse a cell that `sweep` would refuse, in terms that a study file can act on."""
+    size, method = variables(cell.loaded.problem), cell.method
+    numbers = {
+        "lower runs or evaluations": runs * (method.iterations + 1),
+        "lower runs or dim": runs * (size + 4),
+        "lower population or dim": method.population * size,
+    }
+    needed = 2 * sum(numbers.values()) * np.dtype(precision).itemsize  # results are copied once
+    if needed > (installed := _environment.memory()):
+        raise ValueError(
+            f"{cell.method_label} on {cell.problem_label} would need {needed / 1e9:,.1f} GB of"
+            f" memory, and this machine has {installed / 1e9:,.1f} GB:"
+            f" {max(numbers, key=numbers.__getitem__)}"
+        )
 
 
 def _expand(table: dict[str, Any], key: str) -> list[dict[str, Any]]:

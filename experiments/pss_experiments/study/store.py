@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pss_jax._storage.files import replacing
-
 from .. import _environment
+from .._files import write_whole
 from .spec import Study
 
 FORMAT_VERSION = 1
@@ -87,12 +86,12 @@ class Store:
             raise ValueError(f"{path} is damaged; delete it to run that cell again") from None
 
     def save(self, index: int, runs: Runs) -> None:
-        with replacing(self._cell_path(index)) as file:
-            np.savez(file, format_version=FORMAT_VERSION, **runs._asdict())
+        file = io.BytesIO()
+        np.savez(file, format_version=FORMAT_VERSION, **runs._asdict())
+        write_whole(self._cell_path(index), file.getvalue())
 
     def write(self, name: str, text: str) -> None:
-        with replacing(self.folder / name) as file:
-            file.write(text.encode())
+        write_whole(self.folder / name, text.encode())
 
     def write_csv(self, study: Study, results: list[Runs]) -> None:
         text = io.StringIO()

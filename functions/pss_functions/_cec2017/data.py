@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pss_jax._backend.checks import require
-
+from .._messages import require
 from .._text import read_text
 from .suite import components, is_permuted
 

@@ -1,0 +1,61 @@
+"""Find the paper's study files, and run them."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pss_functions._messages import unknown
+
+from .._tables import figure, markdown
+from ..stats import summarise
+from ..study import run_study
+from ..study._runner import Outcome
+
+_GLOBAL_BASIN = 389.33, 452.16  # of Schwefel's function in each variable, from Section 3.1
+
+
+def reproduce(names: Sequence[str], out: Path) -> None:
+    """Run the named experiments, or all, each into its own folder under `out`."""
+    for file in select(names):
+        from .. import plots
+
+        is_illustration = file.stem.startswith("section")
+        extras = [("Eqs. 10-12 for Schwefel.", plots.probabilities())] if is_illustration else []
+        outcome = run_study(file, out / file.stem, figures=extras)
+        print(outcome.digest(), flush=True)
+        print(_basins(outcome) + "\n" if is_illustration else "")
+
+
+def select(names: Sequence[str]) -> list[Path]:
+    """Find the study files. "2", "table2" and "Table 2" all mean table_2 and table_2_shifted."""
+    files = sorted(
+        Path(__file__).parent.glob("*.toml"),
+        key=lambda f: (int(_words(f.stem)[0]) * ("table" in f.stem), f.stem),
+    )
+    chosen = []
+    for name in names:
+        words = _words(name)
+        matches = [file for file in files if words and _words(file.stem)[: len(words)] == words]
+        # A bare 3 is the table, not Section 3.1.
+        matches = [file for file in matches if "table" in file.stem] or matches
+        if not matches:
+            raise ValueError(unknown("experiment", name, [file.stem for file in files]))
+        chosen += matches
+    return list(dict.fromkeys(chosen)) or files
+
+
+def _words(name: str) -> list[str]:
+    return [w for w in re.findall(r"\d+|[a-z]+", name.lower()) if w not in ("table", "section")]
+
+
+def _basins(outcome: Outcome) -> str:
+    """Section 3.1 reports the runs that end in the global basin."""
+    rows = []
+    for row in next(iter(outcome.comparison.problems.values())):
+        inside = np.all((row.runs.x >= _GLOBAL_BASIN[0]) & (row.runs.x <= _GLOBAL_BASIN[1]), axis=1)
+        summary = summarise(row.runs.fun, inside)
+        spread = f"{figure(summary.mean, 3)} ± {figure(summary.std, 3)}"
+        rows.append([row.cell.method_label, f"{summary.feasible:.1%}", spread])
+    return markdown(["method", "in the global basin", "mean of those runs"], rows)
