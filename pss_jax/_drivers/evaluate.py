@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from .._backend.random import derive, threefry
 from .._methods.method import Method, State
+from .._problem.constraints import constraint_values
 from .._problem.problem import Problem
 
 _NOISE = 2**32 - 1  # the label of the objective's random stream; hybrids count up from 0
@@ -49,14 +50,15 @@ def advance(
         numbers = state.generation * method.population + lax.iota(jnp.int32, method.population)
         keys = jax.vmap(noise_key, (None, 0))(state, numbers)
 
-    def assess(x: Any, key: Array | None) -> tuple[Array, Array | None]:
-        return objective(x, key), problem.violation(x) if state.space.constrained else None
+    def assess(x: Any, key: Array | None) -> tuple[Array, Any]:
+        constraints = constraint_values(problem, x) if state.space.constrained else (None, None)
+        return objective(x, key), constraints
 
     if problem.devices is None:
-        values, violations = jax.vmap(assess)(candidates, keys)
+        values, (g, h) = jax.vmap(assess)(candidates, keys)
     else:
-        values, violations = _across(problem.devices, jax.vmap(assess), (candidates, keys))
-    return method.tell(state, candidates, values, violations), candidates, values
+        values, (g, h) = _across(problem.devices, jax.vmap(assess), (candidates, keys))
+    return method.tell(state, candidates, values, inequalities=g, equalities=h), candidates, values
 
 
 def _across(devices: Any, function: Callable[..., Any], rows: Any) -> Any:

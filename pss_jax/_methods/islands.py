@@ -68,6 +68,11 @@ class Islands(Method):
         lows, highs = zip(*(method.region(own) for method, own in self._views(state)), strict=True)
         return jnp.stack(lows).min(axis=0), jnp.stack(highs).max(axis=0)
 
+    def converged(self, state: State, tol: Any) -> Array:
+        # Each is asked about the best of all, so an island that is behind cannot end the run.
+        views = [(method, own.replace(best=state.best)) for method, own in self._views(state)]
+        return jnp.stack([method.converged(own, tol) for method, own in views]).any()
+
     def propose(self, state: State, draws: Draws) -> Array:
         due, parts = state.generation % self.interval == 0, []
         for method, own in self._views(state):
@@ -78,7 +83,10 @@ class Islands(Method):
     def update(self, state: State, batch: Points, draws: Draws) -> Any:
         islands, first = [], 0
         for method, own in self._views(state):
-            own = method._absorb(own, batch.take(slice(first, first + method.population)))
+            rows = slice(first, first + method.population)
+            if state.batch_constraints is not None:
+                own = own.replace(batch_constraints=state.batch_constraints[rows])
+            own = method._absorb(own, batch.take(rows))
             islands.append(Island(own.best, own.stalled, own.memory))
             first += method.population
         return tuple(islands)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._backend.checks import whole
 from .._backend.pytree import pytree
 from .._backend.random import Draws, stream_key
+from .._problem.constraints import Counts
 from .._problem.points import Points, select
 from .._problem.problem import Problem
 from .._problem.space import Space, check_start
@@ -20,7 +21,11 @@ _MOST_EVALUATIONS = 2**31 - 1  # counts are 32-bit, which every platform has
 
 @pytree
 class State:
-    """A search between two generations. `x`, `fun` and `violation` describe its best point."""
+    """A search between two generations.
+
+    `x`, `fun`, `violation`, `inequalities` and `equalities` describe its best point. The last two
+    are None if the problem has none, and NaN if `tell` was given only that point's violation.
+    """
 
     key: Array  # of the run's random stream
     generation: Array  # how many generations have been told
@@ -31,6 +36,8 @@ class State:
     memory: Any  # the method's own
     start: Array | None = None  # rows of x0, which replace the first candidates
     exact: Array | None = None  # the best as evaluated, where a logarithm would round it
+    best_constraints: Array | None = None  # the inequalities and then the equalities
+    batch_constraints: Array | None = None  # the same for each row of the batch, during `update`
 
     @property
     def x(self) -> Any:
@@ -44,6 +51,20 @@ class State:
     def violation(self) -> Array:
         violation = self.best.violation
         return jnp.zeros_like(self.best.value) if violation is None else violation
+
+    @property
+    def inequalities(self) -> Array | None:
+        counts, values = self.space.counts, self.best_constraints
+        if counts is None or values is None or not counts.inequalities:
+            return None
+        return values[..., : counts.inequalities]
+
+    @property
+    def equalities(self) -> Array | None:
+        counts, values = self.space.counts, self.best_constraints
+        if counts is None or values is None or not counts.equalities:
+            return None
+        return values[..., counts.inequalities :]
 
     def replace(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)
@@ -76,6 +97,10 @@ class Method(abc.ABC):
         """Return the corners of the prominent region, which by default is the whole box."""
         return state.space.lower, state.space.upper
 
+    def converged(self, state: State, tol: Any) -> Array:
+        """Say whether restarts keep ending within `tol` of the best value, if there are any."""
+        return jnp.zeros((), bool)
+
     @property
     def evaluations(self) -> int:
         """How many evaluations a whole run takes."""
@@ -103,11 +128,18 @@ class Method(abc.ABC):
             )
 
     def init(self, key: Array, problem: Problem, x0: Any = None) -> State:
-        """Begin a search. `x0` is one point, or several along a leading axis, to try first."""
+        """Begin a search.
+
+        Args:
+            key: a JAX key.
+            problem: what to optimise. Its constraints are traced, to count them.
+            x0: one point, or several along a leading axis, to try first.
+        """
         space, zero = Space.of(problem), jnp.zeros((), jnp.int32)
         state = State(
             stream_key(key), zero, space, unevaluated(space), zero, zero, self.start(space)
         )
+        state = state.replace(best_constraints=_unknown_constraints(space))
         if x0 is not None:
             start = space.ravel(check_start(problem, x0), "x0")
             if len(start) > self.evaluations:
@@ -121,7 +153,11 @@ class Method(abc.ABC):
         return state if space.log is None else state.replace(exact=space.least)
 
     def ask(self, state: State) -> Any:
-        """Return the next candidates, shaped like the bounds with a leading axis."""
+        """Return the next candidates, shaped like the bounds with a leading axis.
+
+        Args:
+            state: from `init` or `tell`. The same state always gives the same candidates.
+        """
         x = jax.vmap(state.space.decode)(self._sample(state))
         if state.start is not None:
             evaluation = state.generation * self.population + lax.iota(jnp.int32, self.population)
@@ -129,29 +165,77 @@ class Method(abc.ABC):
             x = select(evaluation < len(state.start), given, x)
         return state.space.unravel(x)
 
-    def tell(self, state: State, candidates: Any, values: Any, violations: Any = None) -> State:
-        """Finish a generation, given the objective's value at each candidate.
+    def tell(
+        self,
+        state: State,
+        candidates: Any,
+        values: Any,
+        violations: Any = None,
+        *,
+        inequalities: Any = None,
+        equalities: Any = None,
+    ) -> State:
+        """Finish a generation.
 
-        A constrained problem also needs each candidate's `problem.violation`.
+        A constrained problem needs `inequalities` and `equalities`, whichever it has, or else
+        `violations`, from which `AdaptivePSS` learns far less.
+
+        Args:
+            state: the one that `ask` was given.
+            candidates: what `ask` returned.
+            values: the objective's value at each candidate; NaN where it failed.
+            violations: each candidate's `problem.violation`.
+            inequalities: a row for each candidate, of values that are ≤ 0 where feasible.
+            equalities: a row for each candidate, of values that are 0 where feasible.
         """
-        space = state.space
-        x = space.ravel(candidates, "candidates")
+        x = state.space.ravel(candidates, "candidates")
         if len(x) != self.population:
             raise ValueError(f"expected {self.population} candidates, got {len(x)}")
-        if space.constrained != (violations is not None):
-            raise ValueError("give violations if the problem has constraints, and only then")
+        itemised = inequalities is not None or equalities is not None
+        if state.space.constrained != (itemised or violations is not None):
+            raise ValueError(
+                "give violations, or inequalities and equalities, if the problem has constraints,"
+                " and only then"
+            )
         value = self._column("values", values)
         failed = jnp.isnan(value)
-        value = jnp.where(failed, jnp.inf, -value if space.maximize else value)
-        if violations is not None:
+        value = jnp.where(failed, jnp.inf, -value if state.space.maximize else value)
+        constraints = None
+        if itemised:
+            state, constraints = self._itemised(state, inequalities, equalities)
+        if (limits := state.space.limits) is not None:
+            if violations is None and constraints is not None:
+                violations = jnp.sum(limits.excess(constraints), axis=1)
             violations = self._column("violations", violations)
             violations = jnp.where(failed | jnp.isnan(violations), jnp.inf, violations)
             violations = jnp.maximum(violations, 0)
-        told = self._absorb(state, Points(jax.vmap(space.encode)(x), value, violations))
-        if state.exact is None:
-            return told
+            shown = limits.stand_in(violations) if constraints is None else constraints
+            state = state.replace(batch_constraints=shown)
+        told = self._absorb(state, Points(jax.vmap(state.space.encode)(x), value, violations))
+
         row = told.best_evaluation - state.generation * self.population
-        return told.replace(exact=jnp.where(told.stalled == 0, x[row], state.exact))
+
+        def at_best(rows: Array | None, old: Array | None) -> Array | None:
+            new = jnp.nan if rows is None else rows[row]
+            return None if old is None else jnp.where(told.stalled == 0, new, old)
+
+        return told.replace(
+            exact=at_best(x, state.exact),
+            best_constraints=at_best(constraints, state.best_constraints),
+            batch_constraints=None,
+        )
+
+    def _itemised(self, state: State, inequalities: Any, equalities: Any) -> tuple[State, Array]:
+        tables = self._table("inequalities", inequalities), self._table("equalities", equalities)
+        counts, expected = Counts(*(table.shape[1] for table in tables)), state.space.counts
+        if expected is None:
+            state = self._counting(state, counts)
+        elif counts != expected:
+            raise ValueError(
+                f"the problem has {expected.inequalities} inequalities and {expected.equalities}"
+                f" equalities, got {counts.inequalities} and {counts.equalities}"
+            )
+        return state, jnp.concatenate(tables, axis=1)
 
     # The parts of `ask` and `tell` that work in search coordinates, which hybrids also call.
 
@@ -175,11 +259,35 @@ class Method(abc.ABC):
         draws = Draws(state.key, state.generation, state.space.dtype, first=2**31)
         return self.update(state, batch, draws)
 
+    def _counting(self, state: State, counts: Counts) -> State:
+        """Make room for constraints that `init` could not count."""
+        space = dataclasses.replace(state.space, counts=counts)
+
+        def resized(old: Array, new: Array) -> Array:
+            return old if jnp.shape(old) == jnp.shape(new) else new
+
+        memory = jax.tree.map(resized, state.memory, self.start(space))
+        return state.replace(
+            space=space, memory=memory, best_constraints=_unknown_constraints(space)
+        )
+
+    def _table(self, name: str, values: Any) -> Array:
+        table = jnp.zeros((self.population, 0)) if values is None else jnp.asarray(values)
+        if table.dtype == bool:
+            raise TypeError(f"{name} must be numbers, not booleans")
+        if table.ndim not in (1, 2) or len(table) != self.population:
+            raise ValueError(f"{name} must have shape ({self.population}, m), got {table.shape}")
+        return (table[:, None] if table.ndim == 1 else table).astype(float)
+
     def _column(self, name: str, values: Any) -> Array:
         column = jnp.asarray(values, float)
         if column.shape != (self.population,):
             raise ValueError(f"{name} must have shape {(self.population,)}, got {column.shape}")
         return column
+
+
+def _unknown_constraints(space: Space) -> Array | None:
+    return None if space.counts is None else jnp.full(sum(space.counts), jnp.nan, float)
 
 
 def unevaluated(space: Space, *rows: int) -> Points:

@@ -59,6 +59,9 @@ class Sequential(Method):
     def region(self, state: State) -> tuple[Array, Array]:
         return self._current(state, lambda index, own: self.methods[index].region(own))
 
+    def converged(self, state: State, tol: Any) -> Array:
+        return self._current(state, lambda index, own: self.methods[index].converged(own, tol))
+
     def propose(self, state: State, draws: Draws) -> Array:
         def sample(index: int, own: State) -> Array:
             x = self.methods[index]._sample(own)

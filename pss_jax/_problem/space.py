@@ -1,5 +1,6 @@
 """The map between a user's variables and the flat, continuous box that methods search."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array
 from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
 from .bounds import as_arrays, refuse, require_alike
+from .constraints import Counts, Limits, count_constraints
 from .problem import Problem
 
 
@@ -33,6 +35,8 @@ class Space:
     shapes: tuple[tuple[int, ...], ...] = static()
     maximize: bool = static()
     constrained: bool = static()
+    tolerance: Array | None = None  # of the equalities
+    counts: Counts | None = static(default=None)  # None while only the summed violation is known
 
     @classmethod
     def of(cls, problem: Problem) -> "Space":
@@ -56,9 +60,21 @@ class Space:
         leaves, structure = jax.tree.flatten(problem.lower)
         shapes = tuple(np.shape(leaf) for leaf in leaves)
         constrained = problem.constraints is not None or problem.equalities is not None
-        return cls(
+        space = cls(
             lower, upper, least, most, step, log, structure, shapes, problem.maximize, constrained
         )
+        if not constrained:
+            return space
+        tolerance = jnp.asarray(problem.equality_tolerance, float)
+        counts = count_constraints(problem, space.unravel(least))
+        return dataclasses.replace(space, tolerance=tolerance, counts=counts)
+
+    @property
+    def limits(self) -> Limits | None:
+        """The constraints' intervals. A summed violation counts as one inequality."""
+        if self.tolerance is None:
+            return None
+        return Limits.of(self.counts or Counts(1, 0), self.tolerance)
 
     @property
     def size(self) -> int:

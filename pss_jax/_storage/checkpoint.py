@@ -12,11 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._methods.method import Method, State
+from .._problem.constraints import Counts
 from .._problem.problem import Problem
 from .files import replacing
+from .migration import from_version_1, population_in_version_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "pss-jax checkpoint"
+# The numbers in a method's repr that follow its budget.
+_BUDGET = re.compile(
+    r"(?<=max_evals=)\d+|(?<=iterations=)\d+"
+    r"|(?<=\d, )\d+(?=\)(?:, \(|,?\), alpha))"  # the generations of each of StagedPSS's stages
+)
 FilePath = str | os.PathLike[str]
 
 
@@ -33,29 +40,51 @@ def load_state(path: FilePath, problem: Problem, method: Method) -> State:
 def write(path: Path, state: State, method: Method, **extras: Any) -> None:
     if np.ndim(state.generation):
         raise ValueError("a checkpoint holds one search, but this state is a batch of them")
-    arrays = {"format": _FORMAT, "version": FORMAT_VERSION, **_identity(state, method), **extras}
-    arrays |= _named(state)
+    arrays = {"format": _FORMAT, "version": FORMAT_VERSION, **_identity(state), **extras}
+    arrays |= {"method": _described(method), "population": method.population, **_named(state)}
+    if state.space.counts is not None:
+        arrays["constraint_counts"] = state.space.counts
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, **arrays)  # type: ignore[arg-type]
 
 
+def resuming(path: Path, method: Method) -> Method:
+    """Hold a population that follows the budget to the one with which a checkpoint began."""
+    population = _population(_open(path), method)
+    return method if population == method.population else method._preferring(population)
+
+
 def read(path: Path, fresh: State, method: Method) -> tuple[State, dict[str, np.ndarray]]:
-    """Fill the structure of `fresh` from a file. Also return everything that the file holds."""
+    """Fill the structure of `fresh` from a file. Also return everything that the file holds.
+
+    The method may have a larger budget than the one that wrote the file.
+    """
     stored = _open(path)
-    box = {name: leaf for name, leaf in _named(fresh).items() if name.startswith("state.space")}
-    for name, expected in _identity(fresh, method).items():
+    for name, expected in _identity(fresh).items():
         if str(stored.get(name)) != expected:
             raise mismatch(path, f"its {name} is {stored.get(name)}, not {expected}")
+    _check_method(path, stored, method)
+    fresh = _with_stored_counts(path, stored, fresh, method)
+    if stored["version"] == 1:
+        stored = from_version_1(stored, _named(fresh))
+    box = {name: leaf for name, leaf in _named(fresh).items() if name.startswith("state.space")}
     # The search box follows from the rest, by a logarithm that machines may round differently.
     for name in box.keys() - {"state.space.lower", "state.space.upper"}:
         if name not in stored or not np.array_equal(stored[name], box[name]):
-            raise mismatch(path, "its bounds, steps or scales differ")
+            tolerance = name == "state.space.tolerance"
+            what = "equality tolerance differs" if tolerance else "bounds, steps or scales differ"
+            raise mismatch(path, f"its {what}")
 
     start = stored.get("state.start")
     fresh = fresh.replace(start=start)
+    newly_counted = fresh.space.counts is not None and "constraint_counts" not in stored
     leaves = []
     for name, like in _named(fresh).items():
         leaf = stored.get(name)
+        # Constraints that were never counted before leave no values, nor any memory of them.
+        sized_by_counts = name.startswith(("state.best_constraints", "state.memory"))
+        if newly_counted and sized_by_counts and (leaf is None or leaf.shape != like.shape):
+            leaf = like
         if leaf is None or (leaf.shape, leaf.dtype) != (like.shape, like.dtype):
             raise ValueError(f"{path} is damaged: {name} is missing or malformed")
         leaves.append(jnp.asarray(leaf))
@@ -64,6 +93,37 @@ def read(path: Path, fresh: State, method: Method) -> tuple[State, dict[str, np.
 
 def mismatch(path: Path, reason: str) -> ValueError:
     return ValueError(f"{path} is the checkpoint of another problem or run: {reason}")
+
+
+def _check_method(path: Path, stored: dict[str, np.ndarray], method: Method) -> None:
+    old, new = str(stored.get("method")), _described(method)
+
+    def settings(text: str) -> str:
+        return re.sub(r"batch=\w+\)$", "", _BUDGET.sub("", text))
+
+    budgets = zip(_BUDGET.findall(old), _BUDGET.findall(new), strict=True)
+    if settings(old) != settings(new) or any(int(was) > int(now) for was, now in budgets):
+        raise mismatch(path, f"its method is {old}, not {new}")
+    if (population := _population(stored, method)) != method.population:
+        raise mismatch(path, f"its method is {old}, so it goes on only with batch={population}")
+
+
+def _population(stored: dict[str, np.ndarray], method: Method) -> int:
+    return int(stored.get("population") or population_in_version_1(stored) or method.population)
+
+
+def _with_stored_counts(
+    path: Path, stored: dict[str, np.ndarray], fresh: State, method: Method
+) -> State:
+    """Take the numbers of constraints from the file, where tracing could not tell them."""
+    if "constraint_counts" not in stored:
+        return fresh
+    counts = Counts(*stored["constraint_counts"].tolist())
+    if fresh.space.counts is None:
+        return method._counting(fresh, counts)
+    if fresh.space.counts != counts:
+        raise mismatch(path, "it has {} inequalities and {} equalities".format(*counts))
+    return fresh
 
 
 def _open(path: Path) -> dict[str, np.ndarray]:
@@ -78,9 +138,9 @@ def _open(path: Path) -> dict[str, np.ndarray]:
             raise ValueError(f"{path} is damaged or is not a checkpoint: {e}") from None
     if str(stored.get("format")) != _FORMAT:
         raise ValueError(f"{path} is not a {_FORMAT}")
-    if str(stored.get("version")) != str(FORMAT_VERSION):
+    if str(stored.get("version")) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise ValueError(
-            f"{path} has format version {stored.get('version')}, and this release reads"
+            f"{path} has format version {stored.get('version')}, and this release reads up to"
             f" {FORMAT_VERSION}; upgrade pss-jax"
         )
     return stored
@@ -91,7 +151,11 @@ def _named(state: State) -> dict[str, np.ndarray]:
     return {"state" + jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
 
 
-def _identity(state: State, method: Method) -> dict[str, str]:
+def _described(method: Method) -> str:
+    return re.sub(r" at 0x\w+", "", repr(method))
+
+
+def _identity(state: State) -> dict[str, str]:
     space = state.space
     variables = jax.tree.leaves_with_path(space.unravel(np.asarray(space.lower)))
     traits = {
@@ -104,5 +168,4 @@ def _identity(state: State, method: Method) -> dict[str, str]:
         "layout": " ".join(f"x{jax.tree_util.keystr(path)}{x.shape}" for path, x in variables),
         "kind": ", ".join(trait for trait, holds in traits.items() if holds),
         "precision": f"{space.dtype} with {state.best.value.dtype} values",
-        "method": re.sub(r" at 0x\w+", "", repr(method)),
     }

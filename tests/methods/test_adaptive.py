@@ -124,7 +124,7 @@ def test_the_batch_follows_the_budget_unless_it_is_set():
         15_030,
     ]
     assert dataclasses.replace(METHOD, batch=64).with_budget(1000).evaluations == 15 * 64
-    with pytest.raises(ValueError, match="batch must be at least 6"):
+    with pytest.raises(ValueError, match="batch must be at least 5"):
         AdaptivePSS(batch=2)
 
 

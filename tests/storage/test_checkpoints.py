@@ -8,7 +8,19 @@ import numpy as np
 import pytest
 
 from helpers import KEY, output_of, python, sphere
-from pss_jax import PSS, AdaptivePSS, Problem, load_state, minimize, pss_run, pss_step, save_state
+from pss_jax import (
+    PSS,
+    AdaptivePSS,
+    Problem,
+    Sequential,
+    StagedPSS,
+    load_state,
+    minimize,
+    pss_run,
+    pss_step,
+    save_state,
+)
+from pss_jax._storage import checkpoint
 
 BOX, METHOD = [(-5, 5)] * 2, PSS(10, 19)
 STORED = Path(__file__).parents[1] / "stored"
@@ -105,7 +117,7 @@ def test_a_state_saved_in_one_process_goes_on_in_another(tmp_path):
     assert output_of(other).strip() == str(state.x.tolist())
     np.testing.assert_allclose(state.x, pss_run(KEY, problem, method).x, rtol=1e-9)
     with np.load(tmp_path / "state", allow_pickle=False) as stored:
-        assert dict(stored)["version"] == 1
+        assert dict(stored)["version"] == 2
 
 
 @pytest.fixture
@@ -149,10 +161,10 @@ def test_a_damaged_file_is_refused_and_left_alone(finished):
 
 def test_a_later_format_is_refused(finished):
     with np.load(finished) as stored:
-        arrays = dict(stored) | {"version": 2}
+        arrays = dict(stored) | {"version": 3}
     with finished.open("wb") as file:
         np.savez(file, **arrays)
-    assert_refused(finished, "format version 2.*upgrade")
+    assert_refused(finished, "format version 3.*upgrade")
 
 
 def test_a_failed_write_keeps_the_old_file(finished, monkeypatch):
@@ -176,3 +188,18 @@ def test_files_of_format_1_still_resume(tmp_path, method):
     result = solve(path, method=method)
     assert result.nfev == method.evaluations
     assert result.fun < state.fun == result.history[state.generation - 1]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [METHOD, AdaptivePSS(250), StagedPSS([(20, 3), (10, 4)]), Sequential([METHOD, METHOD])],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_budget_may_grow_but_not_shrink(tmp_path, method):
+    path, problem = tmp_path / "state", Problem(bowl, [-5, -5], [5, 5])
+    save_state(path, method.init(KEY, problem), method)
+    longer = checkpoint.resuming(path, method.with_budget(10_000))
+    assert (longer.population, longer.evaluations) == (method.population, 10_000)
+    assert load_state(path, problem, longer).generation == 0
+    with pytest.raises(ValueError, match="its method is"):
+        load_state(path, problem, method.with_budget(method.evaluations // 2))

@@ -38,7 +38,7 @@ class AdaptivePSS(Method):
 
     Args:
         max_evals: the budget. Any part of it that does not fill a generation is left unspent.
-        batch: candidates in a generation, at least 6. By default it grows with the budget to
+        batch: candidates in a generation, at least 5. By default it grows with the budget to
             about 30. Set it to keep more workers than that busy.
 
     >>> method = AdaptivePSS(max_evals=30_000)
@@ -53,7 +53,7 @@ class AdaptivePSS(Method):
     def __post_init__(self) -> None:
         vars(self).update(
             max_evals=whole("max_evals", self.max_evals, 1),
-            batch=None if self.batch is None else whole("batch", self.batch, 6),
+            batch=None if self.batch is None else whole("batch", self.batch, 5),
         )
         super().__post_init__()
 
@@ -74,7 +74,7 @@ class AdaptivePSS(Method):
         return dataclasses.replace(self, max_evals=max_evals)
 
     def _preferring(self, population: int) -> Self:
-        return self if self.batch else dataclasses.replace(self, batch=max(population, 6))
+        return self if self.batch else dataclasses.replace(self, batch=max(population, 5))
 
     def start(self, space: Space) -> Any:
         episode, champion = self._opening(unevaluated(space), space)

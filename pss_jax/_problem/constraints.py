@@ -1,0 +1,64 @@
+"""Each constraint's own value: inequalities g ≤ 0 first, and then equalities h = 0."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .problem import Problem
+
+
+class Counts(NamedTuple):
+    inequalities: int
+    equalities: int
+
+
+def constraint_values(problem: Problem, x: Any) -> tuple[Array, Array]:
+    """Evaluate the inequalities and the equalities at one point, as two flat arrays."""
+
+    def flat(function: Callable[..., Any] | None) -> list[Array]:
+        values = [] if function is None else function(x, *problem.args)
+        return [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(values)]
+
+    def joined(leaves: list[Array]) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *(leaf.astype(float) for leaf in leaves)])
+
+    inequalities = flat(problem.constraints)
+    if any(leaf.dtype == bool for leaf in inequalities):
+        raise TypeError("constraints must give numbers that are ≤ 0 where feasible, not booleans")
+    return joined(inequalities), joined(flat(problem.equalities))
+
+
+def count_constraints(problem: Problem, x: Any) -> Counts | None:
+    """Count the constraints by tracing them at a point like `x`, or give None if that fails."""
+    try:
+        inequalities, equalities = jax.eval_shape(lambda x: constraint_values(problem, x), x)
+    except Exception:  # code for ask and tell need not be JAX; a real fault shows when it is called
+        return None
+    return Counts(inequalities.size, equalities.size)
+
+
+class Limits(NamedTuple):
+    """The interval in which each constraint's value must lie."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, counts: Counts, tolerance: Array) -> "Limits":
+        equality = np.arange(sum(counts)) >= counts.inequalities
+        return cls(jnp.where(equality, -tolerance, -jnp.inf), jnp.where(equality, tolerance, 0))
+
+    def excess(self, values: Array) -> Array:
+        """Give the amount by which each value lies outside its interval, or 0."""
+        low, high = (jnp.broadcast_to(limit, values.shape) for limit in self)
+        return jnp.where(values < low, low - values, jnp.maximum(values - high, 0))
+
+    def stand_in(self, violations: Array) -> Array:
+        """Make up values for rows of which only the sum is known: the first constraint has it."""
+        first = np.arange(len(self.high)) == 0
+        broken = (violations > 0)[:, None] & first[None]
+        return jnp.where(broken, violations[:, None] + self.high[None], 0)
