@@ -50,15 +50,18 @@ def advance(
         numbers = state.generation * method.population + lax.iota(jnp.int32, method.population)
         keys = jax.vmap(noise_key, (None, 0))(state, numbers)
 
-    def assess(x: Any, key: Array | None) -> tuple[Array, Any]:
-        constraints = constraint_values(problem, x) if state.space.constrained else (None, None)
-        return objective(x, key), constraints
+    def assess(x: Any, key: Array | None) -> tuple[Array, dict[str, Array]]:
+        value = objective(x, key)
+        if state.space.counts is not None:
+            inequalities, equalities = constraint_values(problem, x)
+            return value, {"inequalities": inequalities, "equalities": equalities}
+        return value, {"violations": problem.violation(x)} if state.space.constrained else {}
 
     if problem.devices is None:
-        values, (g, h) = jax.vmap(assess)(candidates, keys)
+        values, constraints = jax.vmap(assess)(candidates, keys)
     else:
-        values, (g, h) = _across(problem.devices, jax.vmap(assess), (candidates, keys))
-    return method.tell(state, candidates, values, inequalities=g, equalities=h), candidates, values
+        values, constraints = _across(problem.devices, jax.vmap(assess), (candidates, keys))
+    return method.tell(state, candidates, values, **constraints), candidates, values
 
 
 def _across(devices: Any, function: Callable[..., Any], rows: Any) -> Any:
