@@ -16,6 +16,8 @@ from ._minimize.minimize import minimize
 from ._problem.problem import Problem
 from ._storage.checkpoint import load_state, save_state
 
+__version__ = "0.1.0"
+
 __all__ = [
     "PSS",
     "AdaptivePSS",

@@ -13,10 +13,13 @@ import numpy as np
 import pss_functions
 from pss_jax.extend import check_whole
 
-from ._loading import load_method, load_problem, variables
+from . import _points
+from ._loading import Loader, variables
 from ._methods import METHODS
 from ._tables import figure, markdown
 from .stats import summarise
+
+_MOST_PRINTED = 100  # numbers of one array; --json gives them all
 
 
 def execute(command: str, float32: bool = False, **arguments: Any) -> None:
@@ -53,6 +56,7 @@ def _run(
     seed: int,
     shifted: bool,
     bounds: Any,
+    jit: bool | None,
     progress: bool | None,
     **settings: Any,
 ) -> None:
@@ -64,14 +68,16 @@ def _run(
         raise ValueError(f"seed must be below 2**32, got {seed}")
     if method.lower() == "adaptivepss":
         settings = _as_budget(**settings)
-    optimiser = load_method(method, Path(), **settings)
+    loader = Loader(Path())
+    optimiser = loader.method(method, **settings)
     optimiser = optimiser if evaluations is None else optimiser.with_budget(evaluations)
-    loaded = load_problem(problem, dim, bounds, Path(), **({"shifted": True} if shifted else {}))
+    loaded = loader.problem(problem, dim, bounds, jit, **({"shifted": True} if shifted else {}))
 
     began = time.perf_counter()
-    result, why_not_compiled = loaded.solve(
-        seed, optimiser, check_whole("runs", runs, 1), history=False, progress=progress
-    )
+    with loader.active(method, problem):
+        result, why_not_compiled = loaded.solve(
+            seed, optimiser, check_whole("runs", runs, 1), history=False, progress=progress
+        )
     seconds = time.perf_counter() - began
     summary = summarise(result.fun, result.success, loaded.problem.maximize)
     if summary.best is None:
@@ -87,8 +93,9 @@ def _run(
         "precision": str(result.fun.dtype),
         "compiled": why_not_compiled is None,
     }
+    point = jax.tree.map(lambda leaf: leaf[winner], result.x)
     if as_json:
-        x = jax.tree.map(lambda leaf: leaf[winner].tolist(), result.x)
+        x = jax.tree.map(lambda leaf: leaf.tolist(), point)
         values = [
             v if ok else None for v, ok in zip(result.fun.tolist(), result.success, strict=True)
         ]
@@ -107,6 +114,7 @@ def _run(
         print(f"feasible {summary.feasible:.1%} of runs; the others are left out above")
     how = f"in Python: {why_not_compiled}" if why_not_compiled else "with compiling"
     print(f"time     {seconds:.2f} s, {how}")
+    print("best at  " + "\n         ".join(_points.lines(point, _MOST_PRINTED)))
 
 
 def _as_budget(population: int | None = None, iterations: int | None = None, **others: Any) -> Any:

@@ -9,10 +9,12 @@ import sys
 import sysconfig
 import traceback
 from collections.abc import Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-BENCHMARKS = ("speed", "cases", "host", "cec", "scaling", "quality", "ablation")
+BENCHMARKS = ("speed", "cases", "host", "cec", "scaling", "quality", "cec2017", "ablation")
+_JIT = "compile the objective, or call it for every evaluation; default: compile pure JAX code"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,8 +23,9 @@ class _Parser(argparse.ArgumentParser):
     words: list[str] = []  # noqa: RUF012 - shared on purpose, so that any parser knows every flag
 
     def add_argument(self, *names: Any, **options: Any) -> argparse.Action:
-        self.words.extend(name for name in names if name.startswith("--"))
-        return super().add_argument(*names, **options)
+        action = super().add_argument(*names, **options)
+        self.words.extend(flag for flag in action.option_strings if flag.startswith("--"))
+        return action
 
     def error(self, message: str) -> NoReturn:
         typed = re.search(r"unrecognized arguments: ([^\s=]+)|invalid choice: '(.*?)'", message)
@@ -38,7 +41,10 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> _Parser:
     parser = _Parser(prog="pss-jax", description="Pareto-like Sequential Sampling in JAX.")
-    commands = parser.add_subparsers(dest="command", required=True)
+    parser.add_argument("--version", action="version", version=f"pss-jax {version('pss-jax')}")
+    commands = parser.add_subparsers(
+        dest="command",
+    )
 
     def command(name: str, summary: str) -> Any:
         parser.words.append(name)
@@ -46,7 +52,7 @@ def _parser() -> _Parser:
 
     add = command("run", "Repeat one optimisation, and print its statistics.")
     add("problem", help="a name from `pss-jax list`, or path/to/file.py:name")
-    add("--dim", type=int, help="number of variables")
+    add("--dim", type=int, help="number of variables, up to a million")
     add("--runs", type=int, default=30, help="default: 30")
     add("--method", default="PSS", help="default: PSS")
     add("--iterations", type=int, help="generations after the first; default: 500")
@@ -58,6 +64,7 @@ def _parser() -> _Parser:
     add("--shifted", action="store_true", help="move a standard function's optimum")
     add("--bounds", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"),
         help="for your own objective: once for all variables, or once for each")  # fmt: skip
+    add("--jit", action=argparse.BooleanOptionalAction, help=_JIT)
     add("--float32", action="store_true", help="default: float64")
     add("--json", action="store_true", help="print JSON, with every run's value")
     add("--progress", action="store_true", default=None, help="show a bar even off a terminal")
@@ -78,13 +85,19 @@ def _parser() -> _Parser:
     add("--quick", action="store_true", help="tiny sizes, to check that it all runs")
     add("--mealpy-python", type=Path, help="the Python of an environment that has mealpy")
     add("--keep", type=Path, help="a folder in which to keep the peers' quality results for reuse")
+    add("--summary", type=Path, default=argparse.SUPPRESS, metavar="FILE",
+        help="a JSON file for the headline figures")  # fmt: skip
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     # A leading space stops argparse from taking -1e3 for a flag.
     words = [re.sub(r"^(?=-(\.?\d|inf))", " ", w) for w in (sys.argv[1:] if argv is None else argv)]
-    arguments = vars(_parser().parse_args(words))
+    parser = _parser()
+    arguments = vars(parser.parse_args(words))
+    if arguments["command"] is None:
+        parser.print_help()
+        return 0
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a narrow code page must not lose a result
     try:

@@ -11,6 +11,11 @@ __all__ = ["Summary", "holm", "mean_ranks", "rank_sum", "summarise"]
 SOLVED = 1e-8  # CEC2017's rule: errors below this are equal
 
 
+def solved_below(optimum: float) -> float:
+    """Give the error that counts as solved. It is relative to an optimum that is itself tiny."""
+    return SOLVED * abs(optimum) if 0 < abs(optimum) < SOLVED else SOLVED
+
+
 class Summary(NamedTuple):
     """Statistics of the successful runs. Each is None if there are too few of those."""
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import pss_functions
+import pss_jax
 from pss_experiments import _commands
 from pss_experiments.cli import main
 from pss_jax import PSS, sweep
@@ -66,7 +67,7 @@ def test_the_main_job_in_a_process_of_its_own_fills_the_cache(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     done = subprocess.run(line, capture_output=True, text=True, env=environment, check=True)
-    figures = dict(line.split(maxsplit=1) for line in done.stdout.splitlines()[2:])
+    figures = dict(line.split(maxsplit=1) for line in done.stdout.splitlines()[2:-1])
     assert list(figures) == ["best", "median", "mean", "worst", "time"]
     assert 2.70 < float(figures["median"]) < 9.23  # the authors' quartiles
     assert any((tmp_path / "pss-jax").iterdir())
@@ -95,6 +96,22 @@ def test_a_users_objective_gives_the_same_runs_compiled_or_not(command):
     assert run("hill")["best"] == pytest.approx(-compiled["best"])
 
 
+def test_run_prints_the_point_that_has_the_best_value(command):
+    lines = command("run rastrigin --dim 3 --runs 5 --iterations 20 --population 8")[1].splitlines()
+    x = np.array(json.loads(lines[-1].removeprefix("best at  x = ")))
+    assert lines[2] == f"best     {pss_functions.get('rastrigin', 3)(x):.6g}"
+
+
+def test_the_user_can_choose_real_calls(command):
+    line = "run my.py:bowl --dim 2 --bounds -5 5 --runs 1 --iterations 20 --json --no-jit"
+    assert json.loads(command(line)[1])["compiled"] is False
+
+
+def test_the_bare_command_helps_and_knows_its_version(command):
+    assert command("") == command("--help")
+    assert command("--version") == (0, f"pss-jax {pss_jax.__version__}\n", "")
+
+
 def test_the_papers_sizes_give_adaptive_pss_its_budget(command):
     line = "run sphere --dim 2 --runs 1 --method AdaptivePSS --population 8 --iterations 9 --json"
     assert json.loads(command(line)[1])["method"] == "AdaptivePSS(max_evals=80, batch=8)"
@@ -116,6 +133,9 @@ def test_list_shows_the_whole_catalogue(command):
         ("run sphere --runs 0", "runs must be at least 1"),
         ("run sphere --alpha 2", "alpha must lie in [0, 1]"),
         ("run sphere --runs 1000000000", "GB of memory"),
+        ("run sphere --dim 10000000", "limited to 1,000,000 variables"),
+        ("run my.py:bowl --dim 10000000 --bounds 0 1", "limited to 1,000,000 variables"),
+        ("run sphere --nojit", "did you mean '--no-jit'"),
         ("run easom --dim 3", "takes 2 variables"),
         ("run my.py:bowl", "needs bounds"),
         ("run my.py:bowel --dim 2 --bounds 0 1", "did you mean 'bowl'"),
@@ -139,7 +159,8 @@ def test_reproduce_runs_the_experiment_named(command, tmp_path):
     code, output, _ = command("reproduce 3.1")
     assert code == 0
     assert "in the global basin" in output
-    assert (tmp_path / "results/paper/section_3_1/report.html").read_text().count("<img") == 7
+    page = (tmp_path / "results/paper/section_3_1/report.html").read_text("utf-8")
+    assert (page.count("<img"), page.count("in the global basin")) == (8, 1)
 
 
 @pytest.mark.parametrize(

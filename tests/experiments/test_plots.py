@@ -27,6 +27,12 @@ def test_figures_of_many_runs_show_those_runs():
     np.testing.assert_array_equal(drops.get_ydata(), runs.history[:, 4])
 
 
+def test_every_method_has_a_look_of_its_own():
+    shares = {f"m{i}": (np.arange(1, 4), np.full(3, i / 30)) for i in range(30)}
+    lines = plots.targets(shares).axes[0].lines
+    assert len({(line.get_color(), line.get_marker()) for line in lines}) == 30
+
+
 def test_infinite_and_equal_values_can_be_drawn():
     curves = {"odd": plots.Curves(np.array([1, 2]), np.array([[np.inf, 0], [np.inf, 0]]))}
     for figure in plots.convergence(curves, 0), plots.rainclouds(curves, [1, 2], 0):

@@ -2,6 +2,8 @@ import csv
 import html.parser
 import json
 import shutil
+import sys
+import xml.etree.ElementTree as ET
 from pathlib import Path
 
 import jax
@@ -53,6 +55,20 @@ def done(tmp_path_factory):
 @pytest.fixture
 def no_figures(monkeypatch):
     monkeypatch.setattr(report, "_pictures", lambda study, rows: [])
+    monkeypatch.setattr(report.plots, "targets", lambda shares: report.plt.figure())
+
+
+@pytest.fixture
+def ran(monkeypatch, no_figures):
+    """The labels of the cells that are run."""
+    labels, run_cell = [], _runner._run_cell
+
+    def noted(study, cell):
+        labels.append((cell.problem_label, cell.method_label))
+        return run_cell(study, cell)
+
+    monkeypatch.setattr(_runner, "_run_cell", noted)
+    return labels
 
 
 def test_the_csv_and_the_manifest_say_how_to_redo_each_run(done):
@@ -71,7 +87,7 @@ def test_guided_search_is_found_better_than_blind(done):
 
 
 def test_the_report_is_self_contained_and_keeps_labels_as_text(done):
-    tags, links, text = set(), [], []
+    tags, links, anchors, text = set(), [], [], []
 
     class Reader(html.parser.HTMLParser):
         handle_data = text.append
@@ -79,12 +95,23 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(done):
         def handle_starttag(self, tag, attributes):
             tags.add(tag)
             links.extend(value for name, value in attributes if name in ("src", "href"))
+            anchors.extend(f"#{value}" for name, value in attributes if name == "id")
 
     Reader().feed((done.folder / "report.html").read_text("utf-8"))
     assert not tags & {"script", "b"}
-    assert len(links) == 3
-    assert all(link.startswith("data:") for link in links)
+    assert {link for link in links if not link.startswith("data:")} == set(anchors)
     assert {"Größen <b>", "=1+1 <script>$_$, n = 3"} <= set(text)
+
+
+def test_figures_and_tables_are_ready_for_a_paper(done):
+    folder = done.folder / "report_files"
+    for kind in "targets", "convergence", "milestones":
+        words = {
+            text.strip() for text in ET.parse(folder / f"sphere-3-{kind}.svg").getroot().itertext()
+        }
+        assert {"evaluations", "PSS (population=10, alpha=0.9)"} <= words
+    overview = (folder / "overview.tex").read_text("utf-8")
+    assert r"=1+1 \textless{}script\textgreater{}\$\_\$, n = 3 & {\bfseries" in overview
 
 
 def test_an_interrupted_study_goes_on_where_it_stopped(done, tmp_path, monkeypatch, no_figures):
@@ -114,12 +141,130 @@ def test_other_results_are_never_overwritten(done, tmp_path):
         run_study(written(tmp_path), tmp_path)
 
 
-def test_a_folder_of_format_1_still_opens(tmp_path, monkeypatch, no_figures):
-    """Never write this folder anew."""
-    stored = Path(__file__).parents[1] / "stored" / "study_1"
-    monkeypatch.delattr(_runner, "_run_cell")
-    run_study(stored / "my.toml", shutil.copytree(stored, tmp_path / "out"))
-    assert table(tmp_path / "out") == table(stored)
+@pytest.mark.parametrize("sample", ["study_1", "study_1_labelled", "study_2"])
+def test_a_stored_folder_opens_with_its_seeds_and_can_grow(sample, tmp_path, ran):
+    """Never write these folders anew."""
+    stored = Path(__file__).parents[1] / "stored" / sample
+    folder = shutil.copytree(stored, tmp_path / "out")
+    run_study(folder / "my.toml", folder)
+    assert (table(folder), ran) == (table(stored), [])
+
+    text = (folder / "my.toml").read_text().replace("methods = [", 'methods = ["WOA", ')
+    run_study(written(folder, text), folder)
+    assert [row for row in table(folder) if row["method"] != "WOA"] == table(stored)
+    assert {method for _, method in ran} == {"WOA"}
+
+
+def test_a_folder_of_version_1_notices_that_its_file_has_changed(tmp_path):
+    stored = Path(__file__).parents[1] / "stored" / "study_1_labelled"
+    folder = shutil.copytree(stored, tmp_path / "out")
+    (folder / "mine.py").write_text("def f(x): return x[0]")
+    with pytest.raises(FileExistsError, match=r"mine\.py has changed"):
+        run_study(folder / "my.toml", folder)
+
+
+def test_a_label_changes_no_number_and_a_plain_study_keeps_the_released_seeds(tmp_path):
+    def seeds(text):
+        return [cell.seed for cell in read_study(written(tmp_path, text)).cells]
+
+    labelled = """evaluations = 90
+        problems = [{name = "gear_train", label = "Gears"}]
+        methods = [{name = "PSS", label = "Paper"}, "PSO"]"""
+    assert seeds(labelled) == [3157854595, 2822264268]  # as in tests/stored/study_1
+
+
+def test_a_finished_study_runs_only_what_is_added(done, tmp_path, ran):
+    folder = shutil.copytree(done.folder, tmp_path / "out")
+    grown = STUDY.replace("[0.9, 0.0]", "[0.5, 0.0, 0.9]").replace("=1+1 <script>$_$", "Bowl")
+    run_study(written(tmp_path, grown + '[[problems]]\nname = "sphere"\ndim = 2'), folder)
+    assert [problem for problem, _ in ran] == ["Bowl, n = 3", *["sphere, n = 2"] * 3]
+    values = [[row["value"] for row in table(f)] for f in (folder, done.folder)]
+    assert values[0][16:24] + values[0][8:16] == values[1]
+
+    before = contents(folder)
+    with pytest.raises(FileExistsError, match=r"it has PSS \(population=10, alpha=0.5\) on Bowl"):
+        run_study(written(tmp_path), folder)
+    with pytest.raises(FileExistsError, match="have 400, and these methods can all spend 390"):
+        run_study(written(tmp_path, grown + '[[methods]]\nname = "PSO"'), folder)
+    assert contents(folder) == before
+
+
+TWO_FOLDERS = """runs = 1
+evaluations = 4
+jit = false
+problems = [{name = ["A/obj.py:f", "B/obj.py:f"], dim = 1, bounds = [0, 1]}]
+methods = [{name = "PSS", population = 2}]
+"""
+OBJECTIVE = """
+from pathlib import Path
+from model import C
+D = float(Path(__file__).with_name("data.txt").read_text())
+
+def f(x):
+    from parts.late import E
+    return C + D + E
+"""
+
+
+@pytest.fixture
+def two_folders(tmp_path, monkeypatch, no_figures):
+    for name, value in ("A", 1), ("B", 2):
+        (tmp_path / name / "parts").mkdir(parents=True)
+        (tmp_path / name / "obj.py").write_text(OBJECTIVE)
+        (tmp_path / name / "model.py").write_text(f"C = {value}00")
+        (tmp_path / name / "data.txt").write_text(f"{value}0")
+        (tmp_path / name / "parts/late.py").write_text(f"E = {value}")
+    monkeypatch.syspath_prepend(tmp_path / "A")  # as if the caller had started there
+    run_study(written(tmp_path, TWO_FOLDERS), tmp_path / "out")
+    return tmp_path
+
+
+def test_each_file_gets_its_own_imports(two_folders):
+    assert [float(row["value"]) for row in table(two_folders / "out")] == [111, 222]
+    assert not {"model", "parts"} & sys.modules.keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("model.py", 322), ("data.txt", 232), ("parts/late.py", 223)]
+)
+def test_a_change_in_what_a_file_uses_is_noticed(two_folders, name, value):
+    file, study = two_folders / "B" / name, (two_folders / "my.toml", two_folders / "out")
+    file.write_text(file.read_text().replace("2", "3"))
+    with pytest.raises(FileExistsError, match=f"{name} has changed.* delete cells/0001.npz to"):
+        run_study(*study)
+    (two_folders / "out/cells/0001.npz").unlink()
+    run_study(*study)
+    assert [float(row["value"]) for row in table(two_folders / "out")] == [111, value]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a = " + "[" * 10**5,
+        "a = " + "{b = " * 10**5,
+        "a" + '."b"' * 10**5 + " = 1",
+        "[a" + ".b" * 17,
+    ],
+    ids=["lists", "tables", "keys", "header"],
+)
+def test_deep_nesting_is_refused_by_file_name(tmp_path, text):
+    with pytest.raises(ValueError, match=r"my\.toml: .* limited to 16 levels"):
+        read_study(written(tmp_path, text))
+
+
+def test_brackets_and_dots_in_text_are_not_nesting(tmp_path):
+    title = '[{.\\"' * 20
+    text = STUDY.replace("Größen <b>", title) + "# " + "[" * 20
+    assert read_study(written(tmp_path, text)).title == '[{."' * 20
+
+
+@pytest.mark.parametrize("damage", [{"cells": []}, {"sources": 1}, {"definition": {}}])
+def test_a_damaged_manifest_is_left_alone(done, tmp_path, damage):
+    manifest = json.loads((done.folder / "study.json").read_text()) | damage
+    (tmp_path / "study.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match=r"study\.json is damaged"):
+        run_study(written(tmp_path), tmp_path)
+    assert json.loads((tmp_path / "study.json").read_text()) == manifest
 
 
 def test_a_users_problem_and_method_get_the_same_budget_as_ours(tmp_path, no_figures):
@@ -128,13 +273,14 @@ def test_a_users_problem_and_method_get_the_same_budget_as_ours(tmp_path, no_fig
         "never = Problem(abs, -1, 1, constraints=lambda x: 2 - x)\n"
         "odd = PSS(7)\n"
     )
-    text = 'runs = 2\nevaluations = 100\nproblems = ["mine.py:never"]\n'
+    text = 'runs = 2\nevaluations = 100\njit = true\nproblems = ["mine.py:never"]\n'
     text += 'methods = ["PSO", "mine.py:odd"]'
     with pytest.raises(ValueError, match=r"common multiple of the populations \[7, 30\]"):
         read_study(written(tmp_path, text))
     outcome = run_study(written(tmp_path, text.replace("100", "250")), tmp_path / "out")
     assert {cell.method.evaluations for cell in outcome.study.cells} == {210}
     assert {row["feasible"] for row in table(outcome.folder)} == {"False"}
+    assert "0% feasible" in outcome.digest()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
@@ -156,6 +302,9 @@ def test_a_file_reads_the_same_however_it_was_saved(done, tmp_path, encoding, ne
         ("alpha", "alpah", "did you mean 'alpha'"),
         ("0.0]", "1.5]", r"methods, PSS: alpha must lie in \[0, 1\]"),
         ("0.0]", "0.9]", "comes twice"),
+        ("runs = 8", "runs = 1e10", r"GB: lower runs or evaluations$"),
+        ("dim = 3", "dim = 10_000_000", "limited to 1,000,000 variables"),
+        ("dim = 3", 'jit = "no"', "jit must be true or false"),
         ("population", "iterations", "follows from the study's evaluations"),
     ],
 )

@@ -8,10 +8,10 @@ import numpy as np
 
 from pss_functions._messages import unknown
 
-from .._tables import figure, markdown
+from .._tables import Table, figure, markdown
 from ..stats import summarise
 from ..study import run_study
-from ..study._runner import Outcome
+from ..study.comparison import Comparison
 
 _GLOBAL_BASIN = 389.33, 452.16  # of Schwefel's function in each variable, from Section 3.1
 
@@ -21,11 +21,13 @@ def reproduce(names: Sequence[str], out: Path) -> None:
     for file in select(names):
         from .. import plots
 
-        is_illustration = file.stem.startswith("section")
-        extras = [("Eqs. 10-12 for Schwefel.", plots.probabilities())] if is_illustration else []
-        outcome = run_study(file, out / file.stem, figures=extras)
-        print(outcome.digest(), flush=True)
-        print(_basins(outcome) + "\n" if is_illustration else "")
+        if file.stem == "section_3_1":
+            figures = [("Eqs. 10-12 for Schwefel.", plots.probabilities())]
+            outcome = run_study(file, out / file.stem, figures=figures, tables=_basins)
+            (table,) = _basins(outcome.comparison)
+            print(outcome.digest(), markdown(table.header, table.rows), "", sep="\n", flush=True)
+        else:
+            print(run_study(file, out / file.stem).digest(), "", sep="\n", flush=True)
 
 
 def select(names: Sequence[str]) -> list[Path]:
@@ -50,12 +52,13 @@ def _words(name: str) -> list[str]:
     return [w for w in re.findall(r"\d+|[a-z]+", name.lower()) if w not in ("table", "section")]
 
 
-def _basins(outcome: Outcome) -> str:
+def _basins(comparison: Comparison) -> list[Table]:
     """Section 3.1 reports the runs that end in the global basin."""
     rows = []
-    for row in next(iter(outcome.comparison.problems.values())):
+    for row in next(iter(comparison.problems.values())):
         inside = np.all((row.runs.x >= _GLOBAL_BASIN[0]) & (row.runs.x <= _GLOBAL_BASIN[1]), axis=1)
         summary = summarise(row.runs.fun, inside)
         spread = f"{figure(summary.mean, 3)} ± {figure(summary.std, 3)}"
         rows.append([row.cell.method_label, f"{summary.feasible:.1%}", spread])
-    return markdown(["method", "in the global basin", "mean of those runs"], rows)
+    caption = "The runs that ended with both variables between {} and {}.".format(*_GLOBAL_BASIN)
+    return [Table("basins", caption, ["method", "in the global basin", "mean of those runs"], rows)]

@@ -2,7 +2,7 @@
 
 from . import _extra  # noqa: F401
 from ._designs import beam, packing
-from ._runs import Curves, convergence, rainclouds
+from ._runs import Curves, convergence, rainclouds, targets
 from ._search import populations, regions
 from ._theory import probabilities
 
@@ -15,4 +15,5 @@ __all__ = [
     "probabilities",
     "rainclouds",
     "regions",
+    "targets",
 ]

@@ -1,17 +1,18 @@
 """Figures of many runs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 from scipy.stats import gaussian_kde
 
 from pss_jax import Result
 
-from ..stats import SOLVED
+from ..stats import solved_below
+from ._looks import Look, curve, legend, look, panel
 
 _MOST_DROPS = 300  # runs to draw one by one under a cloud
 
@@ -29,49 +30,78 @@ Results = Result | Mapping[str, Result | Curves]
 def convergence(results: Results, optimum: float | None = None) -> Figure:
     """Draw the median of the best so far, with bands for the middle 50% and 90% of runs.
 
-    `results` is one result, or several by label. With `optimum`, the error is drawn instead.
+    Args:
+        results: one result, or several by label.
+        optimum: if given, the error is drawn instead of the value.
     """
     curves = _curves(results, optimum)
-    figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
+    figure, axes = panel()
     lines = []
-    for evaluations, history in curves.values():
+    for index, (evaluations, history) in enumerate(curves.values()):
         # Picking runs, rather than interpolating between them, is safe with infinities.
         levels = np.quantile(history, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="nearest")
-        lines += axes.plot(evaluations, levels[2])
+        lines.append(curve(axes, index, evaluations, levels[2]))
         for low, high in (0, 4), (1, 3):
             color = lines[-1].get_color()
-            axes.fill_between(evaluations, levels[low], levels[high], color=color, alpha=0.15, lw=0)
-    _finish(axes, lines, curves, optimum, "evaluations", _suits_log(curves))
+            axes.fill_between(evaluations, levels[low], levels[high], color=color, alpha=0.12, lw=0)
+    _label(axes, optimum, _suits_log(curves))
+    legend(figure, lines, curves)
+    return figure
+
+
+def targets(shares: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
+    """Draw the share of targets reached against evaluations, on a logarithmic axis.
+
+    Args:
+        shares: for each label, the numbers of evaluations and the share reached after each.
+    """
+    figure, axes = panel()
+    lines = [
+        curve(axes, index, *pair, drawstyle="steps-post")
+        for index, pair in enumerate(shares.values())
+    ]
+    axes.set(xscale="log", xlabel="evaluations", ylabel="targets reached", ylim=(-0.02, 1.02))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(alpha=0.25)
+    legend(figure, lines, shares)
     return figure
 
 
 def rainclouds(results: Results, milestones: Sequence[int], optimum: float | None = None) -> Figure:
-    """Draw the runs at each milestone, counted in evaluations, as density, box and points."""
+    """Draw the runs at each milestone, counted in evaluations, as density, box and points.
+
+    Args:
+        results: one result, or several by label.
+        milestones: numbers of evaluations.
+        optimum: if given, the error is drawn instead of the value.
+    """
     curves = {}
     for label, (evaluations, history) in _curves(results, optimum).items():
         columns = np.maximum(np.searchsorted(evaluations, milestones, side="right") - 1, 0)
         curves[label] = Curves(evaluations[columns], history[:, columns])
-    figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
+    figure, axes = panel()
     logarithmic, width, marks = _suits_log(curves), 0.8 / len(curves), []
     for index, (_, history) in enumerate(curves.values()):
-        color = f"C{index}"
-        marks += axes.plot([], [], "o", color=color)
+        style = look(index)
+        marks += axes.plot([], [], style.marker, color=style.color)
         for place, values in enumerate(history.T):
             centre = place - 0.4 + (index + 0.45) * width
-            _raincloud(axes, values[np.isfinite(values)], centre, width, color, logarithmic)
+            _raincloud(axes, values[np.isfinite(values)], centre, width, style, logarithmic)
     axes.set_xticks(range(len(milestones)), [f"{milestone:,}" for milestone in milestones])
-    _finish(axes, marks, curves, optimum, "evaluations", logarithmic)
+    _label(axes, optimum, logarithmic)
+    legend(figure, marks, curves)
     return figure
 
 
 def _raincloud(
-    axes: Axes, values: np.ndarray, centre: float, width: float, color: str, logarithmic: bool
+    axes: Axes, values: np.ndarray, centre: float, width: float, style: Look, logarithmic: bool
 ) -> None:
     if not values.size:
         return
-    drops = values[:_MOST_DROPS]
+    drops, color = values[:_MOST_DROPS], style.color
     spread = np.arange(len(drops)) * 0.618 % 1
-    axes.plot(centre - width * (0.12 + 0.28 * spread), drops, ".", color=color, ms=3, alpha=0.6)
+    places = centre - width * (0.12 + 0.28 * spread)
+    axes.plot(places, drops, style.marker, color=color, ms=3, mew=0, alpha=0.6)
     low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
     axes.plot([centre - 0.04 * width] * 2, [low, high], color="0.2", lw=2.5, solid_capstyle="butt")
     axes.plot(centre - 0.04 * width, median, "o", color="white", mec="0.2", ms=4)
@@ -97,8 +127,7 @@ def _curves(results: Results, optimum: float | None) -> dict[str, Curves]:
             population = np.ravel(result.nfev)[0] // (np.ravel(result.nit)[0] + 1)
             evaluations = population * np.arange(1, history.shape[1] + 1)
         if optimum is not None:  # errors that count as solved rest on a floor
-            floor = SOLVED * (abs(optimum) if 0 < abs(optimum) < SOLVED else 1)
-            history = np.maximum(history - optimum, floor)
+            history = np.maximum(history - optimum, solved_below(optimum))
         curves[label] = Curves(evaluations, history)
     return curves
 
@@ -109,14 +138,7 @@ def _suits_log(curves: dict[str, Curves]) -> bool:
     return bool(values.size and values.min() > 0 and values.max() > 10 * values.min())
 
 
-def _finish(
-    axes: Axes, marks: list[Any], labels: Any, optimum: float | None, across: str, logarithmic: bool
-) -> None:
-    axes.set(xlabel=across, ylabel="best value" if optimum is None else "error")
+def _label(axes: Axes, optimum: float | None, logarithmic: bool) -> None:
+    axes.set(xlabel="evaluations", ylabel="best value" if optimum is None else "error")
     axes.set_yscale("log" if logarithmic else "linear")
     axes.grid(axis="y", alpha=0.25)
-    if any(labels):
-        # Labels are the user's text: neither mathematics nor hidden by a leading underscore.
-        legend = axes.legend(marks, ["label"] * len(marks), fontsize="small")
-        for text, label in zip(legend.get_texts(), labels, strict=True):
-            text.set(text=label, parse_math=False)

@@ -29,7 +29,8 @@ def regions(result: Result, variables: Sequence[int] | None = None) -> Figure:
     for axes, j in zip(panels[:, 0], variables, strict=True):
         axes.fill_between(generations, low[:, j], high[:, j], step="mid", color="0.7", lw=0)
         if result.populations is not None:
-            axes.plot(generations, _flat(result.populations, 2)[..., j], ".", color="C0", ms=1.5)
+            candidates = _flat(result.populations, 2)[..., j]
+            axes.plot(generations, candidates, ".", color="C0", ms=1.5, rasterized=True)
         axes.axhline(_flat(result.x, 0)[j], color="C3", linestyle=":", lw=1)
         axes.set_ylabel(f"x[{j}]")
     axes.set_xlabel("generation (grey: prominent region; dotted: final best)")
@@ -52,10 +53,11 @@ def populations(result: Result, problem: Problem) -> Figure:
     shades = np.unique(heights, return_inverse=True)[1].reshape(_GRID, _GRID)
 
     figure, axes = plt.subplots(figsize=(5.4, 4.4), layout="constrained")
-    axes.contourf(across, up, shades, 20, cmap="Greys", alpha=0.55)
+    axes.contourf(across, up, shades, 20, cmap="Greys", alpha=0.55, zorder=0)
     shown = np.unique(np.linspace(0, int(result.nit), _MOST_GENERATIONS).round().astype(int))
     x, y = points[shown].reshape(-1, 2).T
     dots = axes.scatter(x, y, c=np.repeat(shown, points.shape[1]), s=9, cmap="plasma")
+    axes.set_rasterization_zorder(1.5)  # the landscape and the dots would make a huge SVG
     axes.plot(*_flat(result.x, 0), "+", color="C2", ms=16, mew=1.5)
     axes.set(xlabel="x[0]", ylabel="x[1]")
     figure.colorbar(dots, label="generation", ticks=MaxNLocator(integer=True))

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from .._tables import figure, markdown
+from .._tables import Table, markdown
+from . import _summaries
 from .comparison import Comparison, compare
 from .spec import Cell, Study, read_study
 from .store import Runs, Store
@@ -25,17 +26,10 @@ class Outcome(NamedTuple):
 
     def digest(self) -> str:
         """Give the medians and verdicts as text."""
-        study, ranks = self.study, self.comparison.mean_ranks
-        rows = [
-            [label, *(figure(r.summary.median) + f" ({r.verdict})" * bool(r.verdict) for r in rows)]
-            for label, rows in self.comparison.problems.items()
-        ]
-        table = markdown(
-            ["median", *ranks], [*rows, ["mean rank", *map("{:.2f}".format, ranks.values())]]
-        )
+        study, table = self.study, _summaries.medians(self.comparison)
         return (
-            f"{study.title}: {study.runs:,} runs of {study.evaluations:,} evaluations\n{table}\n"
-            f"Report: {self.folder / 'report.html'}"
+            f"{study.title}: {study.runs:,} runs of {study.evaluations:,} evaluations\n"
+            f"{markdown(table.header, table.rows)}\nReport: {self.folder / 'report.html'}"
         )
 
 
@@ -44,17 +38,26 @@ def run_study(
     out: str | os.PathLike[str],
     *,
     figures: Sequence[tuple[str, Any]] = (),
+    tables: Callable[[Comparison], Sequence[Table]] | None = None,
     progress: bool = True,
 ) -> Outcome:
-    """Run the study in `file`, and write runs.csv, study.json and report.html to `out`.
+    """Run the cells of a study that `out` does not hold yet, and write its CSV and its report.
 
-    `figures` are further (caption, Matplotlib figure) pairs for the report.
+    Args:
+        file: a TOML study file.
+        out: the study's folder.
+        figures: further (caption, Matplotlib figure) pairs for the report.
+        tables: makes further tables for the report from the results.
+        progress: show a bar.
+
+    Returns:
+        The `study`, the `comparison` of its methods, and the `folder`. `digest()` sums them up.
     """
     study = read_study(Path(file))
     from . import report  # needs an extra, which should be missed before the work and not after
 
     store = Store(Path(out), study)
-    results = []
+    study, results = store.study, []
     with jax.enable_x64(study.precision == "float64"):
         with tqdm(total=len(study.cells), unit="cell", disable=not progress) as bar:
             for index, cell in enumerate(study.cells):
@@ -62,15 +65,20 @@ def run_study(
                     store.save(index, runs := _run_cell(study, cell))
                 results.append(runs)
                 bar.update(1)
-        store.write_csv(study, results)
+        store.write_csv(results)
         comparison = compare(study, results)
-        store.write("report.html", report.render(study, comparison, store.manifest, figures))
+        extras = figures, tables(comparison) if tables else ()
+        written = report.render(study, comparison, store.manifest["environments"], *extras)
+    for name, text in written.items():
+        store.write(name, text)
     return Outcome(study, comparison, store.folder)
 
 
 def _run_cell(study: Study, cell: Cell) -> Runs:
     began = time.perf_counter()
-    result = cell.loaded.solve(cell.seed, cell.method, study.runs, history=True).result
+    with study.active(cell):
+        solved = cell.loaded.solve(cell.seed, cell.method, study.runs, history=True)
+    result, compiled = solved.result, np.array(solved.why_not_compiled is None)
     seconds = np.array(time.perf_counter() - began)
     population, last = cell.method.population, cell.method.iterations + 1
     spread = [space(1, last, _HISTORY_POINTS) for space in (np.linspace, np.geomspace)]
@@ -80,4 +88,5 @@ def _run_cell(study: Study, cell: Cell) -> Runs:
     fun, violation, success, history = map(
         np.asarray, (result.fun, result.violation, result.success, result.history)
     )
-    return Runs(fun, violation, success, x, kept * population, history[:, kept - 1], seconds)
+    thinned = kept * population, history[:, kept - 1]
+    return Runs(fun, violation, success, x, *thinned, seconds, compiled)

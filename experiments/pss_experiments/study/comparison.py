@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 
 from .. import stats
 from .spec import Cell, Study
@@ -16,7 +17,8 @@ class Row(NamedTuple):
     runs: Runs
     summary: stats.Summary
     p_value: float | None  # against the first method, after Holm's correction
-    verdict: str  # "better", "worse" or "no difference"; empty for the first method
+    verdict: str  # "better", "worse" or "not significant"; empty for the first method
+    rank: float  # of its median run, among the methods on this problem
 
 
 class Comparison(NamedTuple):
@@ -32,21 +34,22 @@ def compare(study: Study, results: list[Runs]) -> Comparison:
     tests = [stats.rank_sum(other, first) for first, *others in places for other in others]
     outcomes = zip(stats.holm([p for p, _ in tests]), (wins for _, wins in tests), strict=True)
 
-    def row(cell: Cell, runs: Runs, tested: bool) -> Row:
+    ranks = rankdata(np.median(places, axis=2), axis=1)
+
+    def row(cell: Cell, runs: Runs, rank: float, tested: bool) -> Row:
         summary = stats.summarise(runs.fun, runs.success, cell.loaded.problem.maximize)
         if not tested:
-            return Row(cell, runs, summary, None, "")
+            return Row(cell, runs, summary, None, "", rank)
         p, wins = next(outcomes)
-        verdict = "no difference" if p >= LEVEL else "better" if wins > 0.5 else "worse"
-        return Row(cell, runs, summary, float(p), verdict)
+        verdict = "not significant" if p >= LEVEL else "better" if wins > 0.5 else "worse"
+        return Row(cell, runs, summary, float(p), verdict, rank)
 
     problems = {
-        label: [row(*pair, tested=index > 0) for index, pair in enumerate(group)]
-        for label, group in groups.items()
+        label: [row(*pair, own[index], tested=index > 0) for index, pair in enumerate(group)]
+        for (label, group), own in zip(groups.items(), ranks.tolist(), strict=True)
     }
     methods = dict.fromkeys(cell.method_label for cell in study.cells)
-    ranks = stats.mean_ranks(np.median(places, axis=2))
-    return Comparison(problems, dict(zip(methods, ranks.tolist(), strict=True)))
+    return Comparison(problems, dict(zip(methods, stats.mean_ranks(ranks).tolist(), strict=True)))
 
 
 def _places(group: list[tuple[Cell, Runs]]) -> np.ndarray:

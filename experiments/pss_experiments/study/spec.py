@@ -1,9 +1,7 @@
 """Read a study file into cells, refusing any mistake before anything runs."""
 
 import contextlib
-import hashlib
 import itertools
-import tomllib
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +15,9 @@ from pss_functions._text import read_text
 from pss_jax.extend import Method, check_whole
 
 from .. import _environment
-from .._loading import Loaded, load_method, load_problem, source_file, variables
+from .._loading import Loader, variables
+from .._solving import Loaded
+from . import _toml
 
 _STUDY_KEYS = {
     "title": str,
@@ -25,6 +25,7 @@ _STUDY_KEYS = {
     "evaluations": int,
     "seed": int,
     "precision": str,
+    "jit": bool,
     "milestones": list,
     "problems": list,
     "methods": list,
@@ -36,11 +37,21 @@ _PROBLEM_KEYS = {
     "shifted": bool,
     "bounds": list,
     "data": str,
+    "jit": bool,
 }
 _KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list"}
 _NOT_VARIED = "bounds", "stages"  # lists in their own right
 _MOST_CELLS = 10_000
 _MOST_BYTES = 2**20
+
+
+class Entry(NamedTuple):
+    """One problem or method of the study."""
+
+    name: str  # as the file gives it
+    label: str
+    default_label: str  # what it would be called without a label
+    item: Any
 
 
 class Cell(NamedTuple):
@@ -49,6 +60,7 @@ class Cell(NamedTuple):
     problem_label: str
     method_label: str
     name: str  # the problem's, as the file gives it
+    method_name: str
     loaded: Loaded
     method: Method
     seed: int
@@ -62,7 +74,12 @@ class Study(NamedTuple):
     precision: str
     milestones: list[int]
     cells: list[Cell]
-    definition: dict[str, Any]  # everything that decides the results, as JSON
+    definition: dict[str, Any]  # what the file decides about the results, as JSON
+    loader: Loader
+
+    def active(self, cell: Cell) -> contextlib.AbstractContextManager[None]:
+        """Let the user's own code in a cell run."""
+        return self.loader.active(cell.method_name, cell.name)
 
 
 def read_study(path: Path) -> Study:
@@ -70,7 +87,7 @@ def read_study(path: Path) -> Study:
         raise ValueError(f"{path} is too large for a study file; the limit is 1 MiB")
     text = read_text(path)
     with _located(str(path)):
-        table = _checked(_parse(text), _STUDY_KEYS)
+        table = _checked(_toml.parse(text), _STUDY_KEYS)
         precision = table.get("precision", "float64")
         if precision not in ("float32", "float64"):
             raise ValueError(unknown("precision", precision, ("float32", "float64")))
@@ -78,48 +95,24 @@ def read_study(path: Path) -> Study:
             return _build(table, precision, path)
 
 
-def _parse(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        culprits = {"“”‘’": "curly quotes with plain ones", "\u00a0": "no-break spaces with spaces"}
-        hints = [f"; replace {fix}" for marks, fix in culprits.items() if set(marks) & set(text)]
-        raise ValueError(f"not valid TOML: {error}{''.join(hints)}") from None
-
-
 def _build(table: dict[str, Any], precision: str, path: Path) -> Study:
-    runs, seed = (
-        check_whole("runs", table.get("runs", 30), 1),
-        check_whole("seed", table.get("seed", 0), 0),
-    )
+    runs = check_whole("runs", table.get("runs", 30), 1)
+    seed = check_whole("seed", table.get("seed", 0), 0)
     problem_rows, method_rows = _expand(table, "problems"), _expand(table, "methods")
     if len(problem_rows) * len(method_rows) > _MOST_CELLS:
         raise ValueError(f"a study is limited to {_MOST_CELLS:,} cells")
-    problems = _labelled("problems", problem_rows, _problem, path.parent)
-    methods = _labelled("methods", method_rows, _method, path.parent)
-    budget = _shared_budget(
-        check_whole("evaluations", table.get("evaluations", 15_030), 1), methods
-    )
-    usual = {max(1, budget // share) for share in (20, 10, 2, 1)}
-    milestones = sorted(
-        {check_whole("a milestone", m, 1) for m in table.get("milestones") or usual}
-    )
-    if milestones[-1] > budget:
-        raise ValueError(f"milestones count evaluations, so they cannot exceed {budget}")
+    if "jit" in table:
+        problem_rows = [{"jit": table["jit"]} | row for row in problem_rows]
+    loader = Loader(path.parent)
+    problems = _entries("problems", problem_rows, _problem, loader)
+    methods = _entries("methods", method_rows, _method, loader)
+    most = check_whole("evaluations", table.get("evaluations", 15_030), 1)
+    budget = _shared_budget(most, [method.item for method in methods])
+    milestones = _milestones(table.get("milestones"), budget)
 
-    cells = []
-    for (label, loaded), row in zip(problems.items(), problem_rows, strict=True):
-        for method_label, method in methods.items():
-            # Each cell has a seed of its own, as the rank-sum test takes samples to be independent.
-            own_seed = zlib.crc32(f"{seed}\n{label}\n{method_label}".encode())
-            cell = Cell(
-                label, method_label, row["name"], loaded, method.with_budget(budget), own_seed
-            )
-            _require_memory(cell, runs, precision)
-            cells.append(cell)
-    files = {
-        row["name"]: source_file(row["name"], path.parent) for row in problem_rows + method_rows
-    }
+    cells = [_cell(*pair, budget, seed) for pair in itertools.product(problems, methods)]
+    for cell in cells:
+        _require_memory(cell, runs, precision)
     definition = {
         "runs": runs,
         "evaluations": budget,
@@ -128,10 +121,24 @@ def _build(table: dict[str, Any], precision: str, path: Path) -> Study:
         "milestones": milestones,
         "problems": problem_rows,
         "methods": method_rows,
-        "sources": {name: _digest(file) for name, file in files.items() if file},
     }
     title = table.get("title", path.stem)
-    return Study(title, runs, budget, seed, precision, milestones, cells, definition)
+    return Study(title, runs, budget, seed, precision, milestones, cells, definition, loader)
+
+
+def _cell(problem: Entry, method: Entry, budget: int, seed: int) -> Cell:
+    # Each cell has a seed of its own, as the rank-sum test takes samples to be independent.
+    own_seed = zlib.crc32(f"{seed}\n{problem.default_label}\n{method.default_label}".encode())
+    names = problem.label, method.label, problem.name, method.name
+    return Cell(*names, problem.item, method.item.with_budget(budget), own_seed)
+
+
+def _milestones(given: list[Any] | None, budget: int) -> list[int]:
+    usual = [max(1, budget // share) for share in (20, 10, 2, 1)]
+    milestones = sorted({check_whole("a milestone", m, 1) for m in given or usual})
+    if milestones[-1] > budget:
+        raise ValueError(f"milestones count evaluations, so they cannot exceed {budget}")
+    return milestones
 
 
 def _require_memory(cell: Cell, runs: int, precision: str) -> None:
@@ -166,33 +173,35 @@ def _expand(table: dict[str, Any], key: str) -> list[dict[str, Any]]:
         ]
         if not all(choices):
             raise ValueError(f"{key}: {list(entry)[choices.index([])]} is an empty list")
-        combinations = itertools.islice(itertools.product(*choices), _MOST_CELLS + 1)
+        combinations = itertools.islice(itertools.product(*choices), _MOST_CELLS + 1 - len(rows))
         rows += (dict(zip(entry, values, strict=True)) for values in combinations)
     return rows
 
 
-def _labelled(key: str, rows: list[dict[str, Any]], load: Any, folder: Path) -> dict[str, Any]:
-    loaded = {}
+def _entries(key: str, rows: list[dict[str, Any]], load: Any, loader: Loader) -> list[Entry]:
+    entries: dict[str, Entry] = {}
     for row in rows:
         with _located(f"{key}, {row['name']}"):
-            label, item = load(row, folder)
-            if label in loaded:
-                raise ValueError(f"{label!r} comes twice; remove one, or give each its own label")
-        loaded[label] = item
-    return loaded
+            entry = load(row, loader)
+            if entry.label in entries:
+                advice = "remove one, or give each its own label"
+                raise ValueError(f"{entry.label!r} comes twice; {advice}")
+        entries[entry.label] = entry
+    return list(entries.values())
 
 
-def _problem(row: dict[str, Any], folder: Path) -> tuple[str, Loaded]:
+def _problem(row: dict[str, Any], loader: Loader) -> Entry:
     row = _checked(row, _PROBLEM_KEYS)
+    name = row["name"]
     options: dict[str, Any] = {"shifted": True} if row.get("shifted") else {}
     if "data" in row:
-        options["data"] = folder / row["data"]
-    loaded = load_problem(row["name"], row.get("dim"), row.get("bounds"), folder, **options)
-    label = row.get("label", row["name"]) + " shifted" * row.get("shifted", False)
-    return f"{label}, n = {variables(loaded.problem)}", loaded
+        options["data"] = loader.folder / row["data"]
+    loaded = loader.problem(name, row.get("dim"), row.get("bounds"), row.get("jit"), **options)
+    details = " shifted" * row.get("shifted", False) + f", n = {variables(loaded.problem)}"
+    return Entry(name, row.get("label", name) + details, name + details, loaded)
 
 
-def _method(row: dict[str, Any], folder: Path) -> tuple[str, Method]:
+def _method(row: dict[str, Any], loader: Loader) -> Entry:
     settings = {key: value for key, value in row.items() if key not in ("name", "label")}
     names = _checked({key: row[key] for key in row.keys() - settings}, {"name": str, "label": str})
     for key, value in settings.items():
@@ -201,19 +210,20 @@ def _method(row: dict[str, Any], folder: Path) -> tuple[str, Method]:
         if isinstance(value, list | dict) and key not in _NOT_VARIED:
             raise ValueError(f"{key} must be one value or a flat list of them, got {value}")
     shown = ", ".join(f"{key}={value}" for key, value in settings.items())
-    label = names.get("label", row["name"] + (f" ({shown})" if shown else ""))
-    return label, load_method(row["name"], folder, **settings)
+    name = names["name"]
+    default = f"{name} ({shown})" if shown else name
+    return Entry(name, names.get("label", default), default, loader.method(name, **settings))
 
 
-def _shared_budget(most: int, methods: dict[str, Method]) -> int:
+def _shared_budget(most: int, methods: list[Method]) -> int:
     """Find the largest budget that every method can spend in whole generations."""
     budget = most
     while budget >= most / 2:
-        spent = min(method.with_budget(budget).evaluations for method in methods.values())
+        spent = min(method.with_budget(budget).evaluations for method in methods)
         if spent == budget:
             return budget
         budget = spent
-    sizes = sorted({method.population for method in methods.values()})
+    sizes = sorted({method.population for method in methods})
     raise ValueError(f"evaluations must be near a common multiple of the populations {sizes}")
 
 
@@ -230,10 +240,6 @@ def _checked(table: dict[str, Any], kinds: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"{key} must be {_KINDS[kinds[key]]}, got {value!r}")
         checked[key] = value
     return checked
-
-
-def _digest(file: Path) -> str:
-    return hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
 
 
 @contextlib.contextmanager

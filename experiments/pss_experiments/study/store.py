@@ -5,16 +5,16 @@ import io
 import json
 import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _environment
 from .._files import write_whole
-from .spec import Study
+from . import _manifest
+from .spec import Cell, Study
 
-FORMAT_VERSION = 1
-_OWN_NAMES = "cells", "runs.csv", "report.html"
+_OWN_NAMES = "cells", "runs.csv", "report.html", "report_files"
 
 
 class Runs(NamedTuple):
@@ -27,74 +27,75 @@ class Runs(NamedTuple):
     evaluations: np.ndarray  # the points at which `history` is taken
     history: np.ndarray
     seconds: np.ndarray  # for the whole cell, with compiling
+    compiled: np.ndarray | None = None  # version 1 did not say
 
 
 class Store:
-    """Claims a folder for one study. It refuses a folder that holds any other results."""
+    """Claims a folder for one study. It refuses a folder that holds any other results.
+
+    Attributes:
+        study: the one given, with the seeds that the folder already has for its cells.
+    """
 
     def __init__(self, folder: Path, study: Study):
         self.folder = folder
-        path = folder / "study.json"
-        self.manifest: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "definition": study.definition,
-            "cells": [
-                {"problem": cell.problem_label, "method": cell.method_label, "seed": cell.seed}
-                for cell in study.cells
-            ],
-            "environments": [],
-        }
-        if path.exists():
-            self.manifest["environments"] = self._checked(path)["environments"]
-        elif taken := [name for name in _OWN_NAMES if (folder / name).exists()]:
-            raise FileExistsError(f"{folder} already holds {taken[0]}; choose another folder")
-        folder.mkdir(parents=True, exist_ok=True)
+        self.manifest = self._claim(study)
+        seeded = zip(study.cells, self.manifest["cells"], strict=True)
+        cells = [cell._replace(seed=entry["seed"]) for cell, entry in seeded]
+        self.study = study._replace(cells=cells)
         if (environment := _environment.describe()) not in self.manifest["environments"]:
             self.manifest["environments"].append(environment)
-            self.write("study.json", json.dumps(self.manifest, indent=1))
+        self._write_manifest()
         (folder / "cells").mkdir(exist_ok=True)
 
-    def _checked(self, path: Path) -> dict[str, Any]:
+    def _claim(self, study: Study) -> _manifest.Manifest:
+        def finished(number: int) -> bool:
+            return (self.folder / _manifest.cell_file(number)).exists()
+
         try:
-            stored = json.loads(path.read_bytes())
-            version = stored["format_version"]
-            if version == FORMAT_VERSION:
-                ours, theirs = self.manifest["definition"], stored["definition"]
-                differing = [key for key in ours if theirs[key] != ours[key]]
-                stored["environments"] = list(stored["environments"])
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(
-                f"{path} is damaged or is not a study's; choose another folder"
-            ) from None
-        if version != FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {version}; upgrade pss-jax to read it")
-        if differing:
-            raise FileExistsError(
-                f"{self.folder} holds another study, which differs in {' and '.join(differing)};"
-                " choose another folder"
-            )
-        return stored
+            if (self.folder / "study.json").exists():
+                stored = _manifest.read(self.folder / "study.json")
+                return _manifest.continued(stored, study, finished)
+        except FileExistsError as error:
+            raise FileExistsError(f"{self.folder} {error}") from None
+        if taken := [name for name in _OWN_NAMES if (self.folder / name).exists()]:
+            raise FileExistsError(f"{self.folder} already holds {taken[0]}; choose another folder")
+        return _manifest.fresh(study)
 
     def load(self, index: int) -> Runs | None:
-        path = self._cell_path(index)
+        path = self.folder / self._cell_file(index)
         if not path.exists():
             return None
         try:
             with path.open("rb") as file, np.load(file) as arrays:
-                return Runs(*(arrays[name] for name in Runs._fields))
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
+                return Runs(**{name: arrays[name] for name in Runs._fields if name in arrays})
+        except (zipfile.BadZipFile, ValueError, TypeError, EOFError):
             raise ValueError(f"{path} is damaged; delete it to run that cell again") from None
 
     def save(self, index: int, runs: Runs) -> None:
+        self._note_late_imports(self.study.cells[index])
         file = io.BytesIO()
-        np.savez(file, format_version=FORMAT_VERSION, **runs._asdict())
-        write_whole(self._cell_path(index), file.getvalue())
+        np.savez(file, format_version=_manifest.FORMAT_VERSION, **runs._asdict())
+        write_whole(self.folder / self._cell_file(index), file.getvalue())
 
     def write(self, name: str, text: str) -> None:
+        (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
         write_whole(self.folder / name, text.encode())
 
-    def write_csv(self, study: Study, results: list[Runs]) -> None:
-        text = io.StringIO()
+    def _note_late_imports(self, cell: Cell) -> None:
+        """Add the files that the user's functions imported only when they were called."""
+        sources = self.manifest["sources"]
+        for name in cell.name, cell.method_name:
+            file = self.study.loader.file(name)
+            if file and file.sources.keys() - sources[name].keys():
+                sources[name] = file.sources | sources[name]
+                self._write_manifest()
+
+    def _write_manifest(self) -> None:
+        self.write("study.json", json.dumps(self.manifest, indent=1))
+
+    def write_csv(self, results: list[Runs]) -> None:
+        study, text = self.study, io.StringIO()
         writer = csv.writer(text)
         columns = "problem method seed run value error violation feasible evaluations"
         writer.writerow(columns.split())
@@ -109,8 +110,8 @@ class Store:
                 writer.writerow([*shared, run, value, error, *feasibility, study.evaluations])
         self.write("runs.csv", text.getvalue())
 
-    def _cell_path(self, index: int) -> Path:
-        return self.folder / "cells" / f"{index:04}.npz"
+    def _cell_file(self, index: int) -> str:
+        return _manifest.cell_file(self.manifest["cells"][index]["number"])
 
 
 def _inert(label: str) -> str:

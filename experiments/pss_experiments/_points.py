@@ -1,0 +1,39 @@
+"""A problem's variables by name, for printing and for CSV files."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def names(x: Any) -> list[str]:
+    """Name each number of one point, in the order in which it is flattened.
+
+    >>> names({"rate": 0.1, "size": np.ones(2)}), names(np.ones(2))
+    (['rate', 'size[0]', 'size[1]'], ['x[0]', 'x[1]'])
+    """
+    return [
+        f"{name}{list(index) if index else ''}"
+        for name, leaf in _named_leaves(x)
+        for index in np.ndindex(np.shape(leaf))
+    ]
+
+
+def lines(x: Any, most: int) -> list[str]:
+    """Write a point with every digit, so that it can be typed in again, or `most` of each array."""
+    written = []
+    for name, leaf in _named_leaves(x):
+        numbers = [str(number).removesuffix(".0") for number in np.ravel(leaf)[:most]]
+        if np.size(leaf) > most:
+            numbers.append(f"... {np.size(leaf) - most:,} more")
+        written.append(f"{name} = " + (f"[{', '.join(numbers)}]" if np.ndim(leaf) else numbers[0]))
+    return written
+
+
+def _named_leaves(x: Any) -> list[tuple[str, Any]]:
+    named = []
+    for path, leaf in jax.tree.leaves_with_path(x):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        unnamed = not path or isinstance(path[0], jax.tree_util.SequenceKey)
+        named.append((f"x.{name}".rstrip(".") if unnamed else name, leaf))
+    return named
