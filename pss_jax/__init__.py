@@ -1,7 +1,8 @@
 """Derivative-free global optimisation in JAX, built on Pareto-like Sequential Sampling."""
 
-from ._drivers.result import Record, Result, Status
+from ._drivers.result import Record, Result
 from ._drivers.run import pss_run, pss_step
+from ._drivers.stopping import Status
 from ._drivers.sweep import sweep
 from ._methods.adaptive.method import AdaptivePSS
 from ._methods.islands import Islands

@@ -4,6 +4,7 @@ from ._backend.checks import number as check_number
 from ._backend.checks import whole as check_whole
 from ._backend.pytree import pytree, static
 from ._backend.random import Draws
+from ._backend.tracing import with_fast_math
 from ._methods.method import Method, unevaluated
 from ._problem.points import Points, select
 from ._problem.space import Space
@@ -19,4 +20,5 @@ __all__ = [
     "select",
     "static",
     "unevaluated",
+    "with_fast_math",
 ]

@@ -13,7 +13,18 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-BENCHMARKS = ("speed", "cases", "host", "cec", "scaling", "quality", "cec2017", "ablation")
+BENCHMARKS = (
+    "typed",
+    "fits",
+    "speed",
+    "cases",
+    "host",
+    "cec",
+    "scaling",
+    "quality",
+    "cec2017",
+    "ablation",
+)
 _JIT = "compile the objective, or call it for every evaluation; default: compile pure JAX code"
 
 
@@ -80,7 +91,7 @@ def _parser() -> _Parser:
     add("--out", type=Path, default=Path("results/paper"), help="default: results/paper")
 
     add = command("bench", "Measure speed or quality beside peers.")
-    add("parts", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: the first four")
+    add("parts", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: the first six")
     add("--float32", action="store_true", help="for speed and cases; default: float64")
     add("--quick", action="store_true", help="tiny sizes, to check that it all runs")
     add("--mealpy-python", type=Path, help="the Python of an environment that has mealpy")

@@ -1,9 +1,10 @@
 """Look problems up by name."""
 
+import dataclasses
 from typing import Any
 
 from pss_jax import Problem
-from pss_jax.extend import check_whole
+from pss_jax.extend import check_whole, with_fast_math
 
 from . import _cec2017, _engineering, _standard, concrete_beam, packing
 from ._entry import Entry, Optimum
@@ -34,7 +35,9 @@ def get(name: str, dim: int | None = None, **options: Any) -> Problem:
     >>> float(problem(optimum("rastrigin", 2).x))
     0.0
     """
-    return _build(name, dim, options)[0]
+    problem = _build(name, dim, options)[0]
+    # So that it is as fast under `jax.jit(jax.vmap(problem))` as in the optimiser.
+    return dataclasses.replace(problem, objective=with_fast_math(problem.objective))  # type: ignore[arg-type]
 
 
 def optimum(name: str, dim: int | None = None, **options: Any) -> Optimum:

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._sum_terms import sum_terms
-from .trig import cos, sin, sinpi
-
 
 def positions(x: Array) -> Array:
     """Count the variables from 1."""
     return jnp.arange(1, x.size + 1, dtype=x.dtype)
+
+
+def sin_pi_squared(x: Array) -> Array:
+    """Compute sin² πx, which is then exactly 0 at every whole number."""
+    return jnp.sin(math.pi * (x - jnp.round(x))) ** 2
 
 
 def sphere(x: Array) -> Array:
@@ -52,31 +54,31 @@ def zakharov(x: Array) -> Array:
 
 
 def griewank(x: Array) -> Array:
-    return sphere(x) / 4000 + (1 - jnp.prod(cos(x * lax.rsqrt(positions(x)))))
+    return sphere(x) / 4000 + (1 - jnp.prod(jnp.cos(x * lax.rsqrt(positions(x)))))
 
 
 def ackley(x: Array) -> Array:
     bowl = jnp.expm1(-0.2 * jnp.sqrt(sphere(x) / x.size))
     # cos 2πx = 1 - 2 sin² πx
-    ripple = jnp.expm1(-2 * sum_terms(lambda x: sinpi(x) ** 2, x) / x.size)
+    ripple = jnp.expm1(-2 * jnp.mean(sin_pi_squared(x)))
     return -20 * bowl - math.e * ripple
 
 
 def schwefel(x: Array) -> Array:
-    return sum_terms(lambda x: 418.9829 - x * sin(jnp.sqrt(abs(x))), x)
+    return jnp.sum(418.9829 - x * jnp.sin(jnp.sqrt(abs(x))))
 
 
 def rastrigin(x: Array) -> Array:
-    return sum_terms(lambda x: x**2 + 20 * sinpi(x) ** 2, x)
+    return jnp.sum(x**2 + 20 * sin_pi_squared(x))
 
 
 def michalewicz(x: Array) -> Array:
-    return -jnp.sum(sin(x) * sinpi(positions(x) * (x / math.pi) ** 2) ** 20)
+    return -jnp.sum(jnp.sin(x) * sin_pi_squared(positions(x) * (x / math.pi) ** 2) ** 10)
 
 
 def shubert(x: Array) -> Array:
     j = jnp.arange(1, 6, dtype=x.dtype)[:, None]
-    return jnp.prod(jnp.sum(j * cos((j + 1) * x[None] + j), axis=0))
+    return jnp.prod(jnp.sum(j * jnp.cos((j + 1) * x[None] + j), axis=0))
 
 
 def de_jong_5(x: Array) -> Array:
@@ -104,4 +106,4 @@ def hartmann_3(x: Array) -> Array:
 
 
 def easom(x: Array) -> Array:
-    return -jnp.prod(cos(x)) * jnp.exp(-sphere(x - math.pi))
+    return -jnp.prod(jnp.cos(x)) * jnp.exp(-sphere(x - math.pi))

@@ -3,9 +3,10 @@
 import functools
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 # docs/speed.md says what each is for.
@@ -21,7 +22,7 @@ _CPU_OPTIONS = {
     "compile time": _FOR_SPEED | {"xla_cpu_use_fusion_emitters": False},
 }
 _PROGRAMS_KEPT = 16
-_inspected: weakref.WeakKeyDictionary[Any, dict[Any, bool]] = weakref.WeakKeyDictionary()
+_calls_out: weakref.WeakKeyDictionary[Any, dict[Any, bool]] = weakref.WeakKeyDictionary()
 
 
 def at_top_level() -> bool:
@@ -31,33 +32,42 @@ def at_top_level() -> bool:
         return here == get_opaque_trace_state()
 
 
-def compiled(
-    function: Callable[..., Any], *args: Any, tuning: str = "speed", **static: Any
-) -> tuple[Any, list[Any]]:
-    """Return a jitted `function(*args, **static)` and the leaves to call it with.
+def jax_settings() -> tuple[Any, ...]:
+    """Give this thread's settings, any of which may change what a function traces to."""
+    return *jax.config.values.values(), jax.sharding.get_abstract_mesh()
+
+
+def call(function: Callable[..., Any], *args: Any, tuning: str = "speed", **static: Any) -> Any:
+    """Compile and call `function(*args, **static)`.
 
     JAX's own cache would keep thousands of programs alive when each call brings a fresh
     lambda. This one keeps the last few.
     """
     leaves, structure = jax.tree.flatten(args)
-    # XLA takes options only for a whole program.
-    tuned = at_top_level() and jax.default_backend() == "cpu"
-    return _jit(function, structure, tuning if tuned else None, **static), leaves
+    return _jit(function, structure, _if_tunable(tuning), **static)(*leaves)
 
 
-def call(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
-    program, leaves = compiled(function, *args, **static)
-    return program(*leaves)
+class Executable(NamedTuple):
+    call: Callable[..., Any]  # of leaves; it needs none of the calling thread's settings
+    calls_out: bool  # to code outside XLA
 
 
-def calls_out(program: Any, *leaves: Any) -> bool:
-    """Say whether a program calls code outside XLA. Compile it too, so that threads need not."""
-    known, types = _inspected.setdefault(program, {}), tuple(map(jax.typeof, leaves))
+def executable(
+    function: Callable[..., Any], structure: Any, leaves: list[Array], tuning: str, **static: Any
+) -> Executable:
+    """Compile `function` now, for arguments of this structure and with leaves like these."""
+    program = _jit(function, structure, _if_tunable(tuning), **static)
+    lowered = program.lower(*leaves)  # JAX caches this step and the next
+    compiled = lowered.compile()
+    known, types = _calls_out.setdefault(program, {}), (*map(jax.typeof, leaves), jax_settings())
     if types not in known:
-        lowered = program.lower(*leaves)
-        lowered.compile()
         known[types] = "custom_call" in lowered.as_text()
-    return known[types]
+    return Executable(compiled, known[types])
+
+
+def _if_tunable(tuning: str) -> str | None:
+    # XLA takes options only for a whole program.
+    return tuning if at_top_level() and jax.default_backend() == "cpu" else None
 
 
 @functools.lru_cache(_PROGRAMS_KEPT)

@@ -5,6 +5,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from .partition import pack, unpack
+
 T = TypeVar("T")
 
 
@@ -13,7 +15,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def mixed(**options: Any) -> Any:
+    """Declare a field that may hold callables and other objects beside its arrays."""
+    return dataclasses.field(metadata={"mixed": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, mixed, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
@@ -23,9 +30,17 @@ def pytree(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
+    packed = [field.name for field in fields if field.metadata.get("mixed")]
+
+    def child(node: T, name: str) -> Any:
+        if name not in packed:
+            return getattr(node, name)
+        # A rebuilt instance may hold placeholders, which `pack` would take for static values.
+        as_rebuilt = vars(node).get("_packed")
+        return pack(getattr(node, name)) if as_rebuilt is None else as_rebuilt[name]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, n) for n in leaves], tuple(getattr(node, n) for n in fixed)
+        return [child(node, n) for n in leaves], tuple(getattr(node, n) for n in fixed)
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -34,6 +49,9 @@ def pytree(cls: type[T]) -> type[T]:
     def unflatten(structure: Any, children: Any) -> T:
         node = object.__new__(cls)
         vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
+        if packed:
+            as_rebuilt = {name: vars(node)[name] for name in packed}
+            vars(node).update({n: unpack(as_rebuilt[n]) for n in packed}, _packed=as_rebuilt)
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

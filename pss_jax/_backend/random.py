@@ -34,14 +34,18 @@ def threefry(key: Array, left: ArrayLike, right: ArrayLike, rounds: int = 13) ->
     return [a, b]
 
 
-def stream_key(key: Array) -> Array:
-    """Absorb every word of a JAX key. Distinct two-word keys give distinct results."""
+def check_key(key: Array) -> None:
     kind = getattr(key, "dtype", None)
     if kind is None or not (kind == np.uint32 or jnp.issubdtype(kind, jax.dtypes.prng_key)):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
+    if batch := jax.random.key_data(key).shape[:-1]:
+        raise ValueError(f"expected one key, got {batch}; use sweep or jax.vmap")
+
+
+def stream_key(key: Array) -> Array:
+    """Absorb every word of a JAX key. Distinct two-word keys give distinct results."""
+    check_key(key)
     words = jax.random.key_data(key)
-    if words.ndim != 1:
-        raise ValueError(f"expected one key, got {words.shape[:-1]}; use sweep or jax.vmap")
     absorbed = jnp.zeros(2, jnp.uint32)
     for left, right in jnp.pad(words, (0, words.size % 2)).reshape(-1, 2):
         absorbed = jnp.stack(threefry(absorbed, left, right))

@@ -1,29 +1,26 @@
 """Refuse, before any work, a request that cannot fit in memory."""
 
-import contextlib
-import functools
-import math
-import os
-import pathlib
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._methods.method import Method
-from .._problem.problem import Problem
-from .result import Record
+from .._backend.hardware import device_memory, host_memory
+from .job import Job
 
 _COPIES = 2  # results exist twice while they are gathered, and so do candidates
 
 
-def variables(problem: Problem) -> int:
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(problem.lower))
+def variables(job: Job) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(job.problem.lower))
 
 
-def recorded_numbers(problem: Problem, method: Method, record: Record) -> dict[str, int]:
+def recorded_numbers(job: Job) -> dict[str, int]:
     """Count what one run records, under the advice that would drop it."""
-    size, generations = variables(problem), method.iterations + 1
+    method, record = job.method, job.record
+    size, generations = variables(job), method.iterations + 1
     return {
         "leave out Record(populations=True)": record.populations * method.evaluations * (size + 1),
         "leave out Record(regions=True)": record.regions * generations * 2 * size,
@@ -31,27 +28,21 @@ def recorded_numbers(problem: Problem, method: Method, record: Record) -> dict[s
     }
 
 
-def require_memory(problem: Problem, method: Method, record: Record, runs: int) -> None:
-    size = variables(problem)
-    per_run = recorded_numbers(problem, method, record) | {"ask for fewer runs": size + 4}
+def require_memory(job: Job, runs: int, at_once: int = 1, devices: Sequence[Any] = ()) -> None:
+    """Check the results of all runs, and the candidates of those that a device holds at once."""
+    size = variables(job)
+    per_run = recorded_numbers(job) | {"ask for fewer runs": size + 4}
     numbers = {advice: runs * count for advice, count in per_run.items()}
-    numbers["use a smaller population"] = method.population * size
+    smaller = "use a smaller population" + " or chunk" * (at_once > 1)
+    numbers[smaller] = at_once * job.method.population * size
     needed = _COPIES * sum(numbers.values()) * jnp.result_type(float).itemsize
-    if needed > _installed():
+    limits = {"this machine": host_memory()}
+    limits |= {str(device): device_memory(device) for device in devices or jax.local_devices()[:1]}
+    place = min(limits, key=limits.__getitem__)
+    if needed > limits[place]:
         advice = max(numbers, key=numbers.__getitem__)
         fewer = ", or ask for fewer runs" if runs > 1 and "runs" not in advice else ""
         raise ValueError(
-            f"{runs:,} run{'s' * (runs > 1)} would need {needed / 1e9:,.1f} GB of memory, and this"
-            f" machine has {_installed() / 1e9:,.1f} GB: {advice}{fewer}"
+            f"{runs:,} run{'s' * (runs > 1)} would need {needed / 1e9:,.1f} GB of memory, and"
+            f" {place} has {limits[place] / 1e9:,.1f} GB: {advice}{fewer}"
         )
-
-
-@functools.cache
-def _installed() -> float:
-    """Find the memory of the machine, or of the container if that is less."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

@@ -1,31 +1,25 @@
 """What a run gives back."""
 
-import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend.pytree import pytree, static
-from .._methods.method import State
-
-
-class Status(enum.IntEnum):
-    """How a run ended. A failure takes precedence over the reason for stopping."""
-
-    FINISHED = 0
-    TARGET_REACHED = 1
-    STALLED = 2
-    INFEASIBLE = 3
-    NOT_FINITE = 4
-    BAD_BOUNDS = 5
-    OUT_OF_TIME = 6  # `minimize` only
-    CALLBACK_STOPPED = 7  # `minimize` only
+from .._methods.method import Method, State
+from .stopping import verdict
 
 
 @pytree
 class Record:
-    """What to keep of each generation. It has no leaves, so it passes through `jax.jit`."""
+    """What to keep of each generation. It has no leaves, so it passes through `jax.jit`.
+
+    Args:
+        history: the best value so far.
+        populations: the candidates and their values.
+        regions: the corners of the prominent region.
+    """
 
     history: bool = static(default=True)
     populations: bool = static(default=False)
@@ -34,21 +28,29 @@ class Record:
 
 @pytree
 class Result:
-    """The outcome of a run, or of several along a leading axis.
+    """The outcome of a run.
+
+    The shapes below are one run's, with g = `iterations + 1` generations. `sweep` puts the axis
+    (runs,) before them, or (items, runs) with `over`.
 
     Attributes:
         x: the best point, shaped like the bounds.
-        fun: its value; infinite if every evaluation gave NaN.
-        violation: its total constraint violation, 0 if it is feasible.
-        success: whether it is feasible, with a finite value, in sound bounds.
-        status: a `Status`, as an integer.
-        nfev: evaluations used.
-        nit: generations after the first.
-        history: the best point's value after each generation, so it can worsen until a point
-            is feasible. After an early stop it stays level.
-        populations: each generation's candidates, if recorded; NaN after an early stop.
-        values: the objective's values at `populations`.
-        regions: the (lower, upper) corners that each generation sampled from, if recorded.
+        fun: its value, shape (); infinite if every evaluation gave NaN.
+        violation: its total constraint violation, shape (); 0 if it is feasible.
+        success: whether it is feasible, with a finite value, in sound bounds; shape ().
+        status: a `Status`, as an integer of shape ().
+        nfev: evaluations used, shape ().
+        nit: generations after the first, shape ().
+        history: the best point's value after each generation, shape (g,), so it can worsen until
+            a point is feasible. After an early stop it stays level.
+        populations: the candidates, if recorded, shape (g, population, *x); NaN after an early
+            stop.
+        values: the objective's values at `populations`, shape (g, population).
+        regions: the (lower, upper) corners that each generation sampled from, if recorded, each
+            of shape (g, *x).
+        inequalities: the values of `constraints` at `x`, flattened to shape (m,), or None.
+        equalities: those of `equalities`, likewise.
+        maximize: whether a larger `fun` is better.
     """
 
     x: Any
@@ -62,24 +64,42 @@ class Result:
     populations: Any = None
     values: Array | None = None
     regions: tuple[Any, Any] | None = None
+    inequalities: Array | None = None
+    equalities: Array | None = None
+    maximize: bool = static(default=False)
+
+    @classmethod
+    def of(cls, state: State, reason: Array, method: Method, **fields: Any) -> "Result":
+        status, success = verdict(state, reason)
+        return cls(
+            x=state.x,
+            violation=state.violation,
+            success=success,
+            status=status,
+            nfev=state.generation * method.population,
+            nit=state.generation - 1,
+            inequalities=state.inequalities,
+            equalities=state.equalities,
+            maximize=state.space.maximize,
+            **{"fun": state.fun, **fields},
+        )
+
+    def best(self) -> "Result":
+        """Drop the axis of runs, keeping the best run of a sweep, or of each of its items.
+
+        A success beats a failure, then the smaller violation wins, and then the better value.
+        """
+        return self if not jnp.ndim(self.fun) else _best_run(self)
 
 
-def stop_reason(state: State, target: Any, patience: Any) -> Array:
-    """Give the `Status` of the stop rule that holds, or 0 while none does."""
-    reason = jnp.zeros((), jnp.int32)
-    if patience is not None:
-        stalled = state.stalled >= jnp.asarray(patience).astype(jnp.int32)
-        # A search that has found nothing yet has nothing to stall on.
-        reason = jnp.where(stalled & state.best.informative, Status.STALLED.value, reason)
-    if target is not None:
-        goal = jnp.asarray(-target if state.space.maximize else target, float)
-        reached = (state.best.value <= goal) & (state.violation == 0) & state.best.informative
-        reason = jnp.where(reached, Status.TARGET_REACHED.value, reason)
-    return reason
+@jax.jit
+def _best_run(result: Result) -> Result:
+    value = -result.fun if result.maximize else result.fun
+    winner = jnp.lexsort((value, result.violation, ~result.success), axis=-1)[..., 0]
+    axis = winner.ndim
 
+    def take(leaf: Array) -> Array:
+        index = winner.reshape(winner.shape + (1,) * (leaf.ndim - axis))
+        return jnp.take_along_axis(leaf, index, axis).squeeze(axis)
 
-def final_status(state: State, reason: Array) -> Array:
-    """Put any failure in the place of the reason for stopping."""
-    status = jnp.where(state.violation > 0, Status.INFEASIBLE.value, reason)
-    status = jnp.where(jnp.isfinite(state.fun), status, Status.NOT_FINITE.value)
-    return jnp.where(state.space.valid, status, Status.BAD_BOUNDS.value)
+    return jax.tree.map(take, result)

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from .._backend.compile import call
 from .._drivers.evaluate import advance, scalar_objective
-from .._drivers.result import stop_reason
 from .._methods.method import Method, State
 from .._problem.problem import Problem
 from . import purity
@@ -111,7 +110,11 @@ def _tell_and_ask(
 ) -> tuple[State, Array, Array]:
     violations = table[:, 1] if state.space.constrained else None
     state = method.tell(state, candidates, table[:, 0], violations)
-    return state, method.ask(state), jnp.stack([state.fun, stop_reason(state, *stop).astype(float)])
+    return (
+        state,
+        method.ask(state),
+        jnp.stack([state.fun, stop.reason(state, method).astype(float)]),
+    )
 
 
 class Compiled:
@@ -139,7 +142,7 @@ def _generations(
     def unfinished(loop: tuple[State, Array, Array]) -> Array:
         state, _, done = loop
         in_budget = (done < count) & (state.generation <= method.iterations)
-        return in_budget & (stop_reason(state, *stop) == 0)
+        return in_budget & (stop.reason(state, method) == 0)
 
     def generation(loop: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, history, done = loop
@@ -148,4 +151,4 @@ def _generations(
 
     start = state, jnp.zeros(_LONGEST_STRETCH), jnp.zeros((), int)
     state, history, done = lax.while_loop(unfinished, generation, start)
-    return state, history, done, stop_reason(state, *stop)
+    return state, history, done, stop.reason(state, method)

@@ -11,9 +11,10 @@ import numpy as np
 
 from .._backend.checks import number
 from .._backend.compile import call
+from .._drivers.job import Job
 from .._drivers.progress import progress_bar
-from .._drivers.result import Record, Status, final_status, stop_reason
-from .._drivers.run import check_job
+from .._drivers.result import Record
+from .._drivers.stopping import Status, StopRules, verdict
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import Method, State
 from .._problem.problem import Problem
@@ -112,9 +113,11 @@ def minimize(
         )
         x0 = None if x0 is None else np.atleast_1d(np.asarray(x0, float))
         method = AdaptivePSS() if method is None else method
-        job = check_job(box, method, x0, target, patience, Record(history=False))
+        job = Job.checked(
+            box, method, x0, StopRules.checked(target, patience, None), Record(history=False)
+        )
         method = method if max_evals is None else method.with_budget(max_evals)
-        stop = job.target, job.patience
+        stop = job.stop
         journal = Journal(checkpoint, method, number("checkpoint_interval", checkpoint_interval, 0))
         fresh = begin(conventions.read_seed(seed), box, method, job.x0)
         saved = journal.resume(fresh, task, seed is None) or Saved(fresh, [], None)
@@ -123,7 +126,7 @@ def minimize(
 
         host = Host(task, method, stop, mapper, watch=saved.compiled is None)
         program = functools.cache(lambda: Compiled(task, box, method, stop, notify is not None))
-        history, reason = saved.history, int(stop_reason(saved.state, *stop))
+        history, reason = saved.history, int(stop.reason(saved.state, method))
         nfev = len(history) * method.population
         state = saved.state
         try:
@@ -145,7 +148,7 @@ def minimize(
                         reason = reason or Status.OUT_OF_TIME
         finally:
             journal.write(saved, now=True)
-        status = Status(int(call(final_status, state, int(reason))))
+        status = Status(int(call(verdict, state, int(reason))[0]))
         result = _so_far(state, history, nfev)
     result.update(
         success=status < Status.INFEASIBLE or status == Status.OUT_OF_TIME,

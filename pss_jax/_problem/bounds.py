@@ -9,13 +9,19 @@ import numpy as np
 from .._backend.checks import is_traced
 
 
-def as_arrays(tree: Any) -> Any:
-    """Make every leaf an array. A plain list or tuple of numbers counts as one leaf."""
+def is_numbers(node: Any) -> bool:
+    """Whether a node is a number, or plain lists or tuples of them, with None for a missing one."""
 
-    def is_numbers(node: Any) -> bool:
-        if type(node) in (list, tuple):
-            return all(map(is_numbers, node))
-        return node is None or np.isscalar(node) or getattr(node, "ndim", None) == 0
+    def entries(node: Any) -> list[Any]:
+        nested = type(node) in (list, tuple)
+        return [entry for part in node for entry in entries(part)] if nested else [node]
+
+    given = [entry for entry in entries(node) if entry is not None]
+    return bool(given) and all(np.isscalar(x) or getattr(x, "ndim", None) == 0 for x in given)
+
+
+def as_arrays(tree: Any) -> Any:
+    """Make every leaf an array. A list of numbers is one leaf, and None in a tree is no leaf."""
 
     def convert(leaf: Any) -> Any:
         if is_traced(leaf):
@@ -23,6 +29,8 @@ def as_arrays(tree: Any) -> Any:
         array = np.asarray(leaf)
         return array.astype(float) if array.dtype == object else array  # None becomes NaN
 
+    if type(tree) in (list, tuple, type(None)) and not jax.tree.leaves(tree):
+        return convert(tree)
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.checks import number
-from .._backend.pytree import pytree, static
+from .._backend.pytree import mixed, pytree, static
 from . import bounds
 
 
@@ -18,9 +18,10 @@ class Problem:
     """An objective over a box. A pytree: new bounds or `args` never recompile.
 
     Args:
-        objective: `objective(x, *args)` gives a scalar. It may be None for ask and tell.
+        objective: `objective(x, *args)` gives a scalar. It is any callable that JAX can trace,
+            such as an Equinox module, or None for ask and tell.
         lower, upper: arrays, or pytrees of one structure, which is then that of `x`.
-        args: arrays, or pytrees of them, for the objective and the constraints.
+        args: for the objective and the constraints. Their arrays and numbers are traced.
         step: grid spacing per variable, counted from `lower`; 0 for a continuous one.
         integer: marks variables that take the whole numbers between their bounds.
         log: marks variables that are searched on a logarithmic scale.
@@ -30,6 +31,8 @@ class Problem:
         maximize: seek the largest value.
         stochastic: call `objective(x, *args, key=key)`, with a fresh key each time.
         devices: spread each generation's evaluations over these devices.
+        fast_math: on a CPU, use vectorised sines, exponentials, logarithms and powers, which
+            are within 4 ulp. False leaves the functions exactly as JAX traced them.
 
     `step`, `integer` and `log` are each one scalar for all variables, or shaped like `lower`.
 
@@ -38,20 +41,21 @@ class Problem:
     0.5
     """
 
-    objective: Callable[..., Any] | None = static()
+    objective: Callable[..., Any] | None = mixed()
     lower: Any
     upper: Any
     _: dataclasses.KW_ONLY
-    args: tuple[Any, ...] = ()
+    args: tuple[Any, ...] = mixed(default=())
     step: Any = None
     integer: dataclasses.InitVar[Any] = None
     log: Any = None
-    constraints: Callable[..., Any] | None = static(default=None)
-    equalities: Callable[..., Any] | None = static(default=None)
+    constraints: Callable[..., Any] | None = mixed(default=None)
+    equalities: Callable[..., Any] | None = mixed(default=None)
     equality_tolerance: Any = 1e-4
     maximize: bool = static(default=False)
     stochastic: bool = static(default=False)
     devices: Sequence[Any] | None = static(default=None)
+    fast_math: bool = static(default=True)
 
     def __post_init__(self, integer: Any) -> None:
         for name in "objective", "constraints", "equalities":

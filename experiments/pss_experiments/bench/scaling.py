@@ -15,17 +15,16 @@ from .timing import Settings, duration, python, race
 
 # A process of its own, so that its peak memory is the sweep's.
 _LARGE_SWEEP = """
-import json, resource, sys, time
+import json, sys, time
 import jax, pss_functions, pss_jax
+from pss_experiments.bench.timing import peak_memory
 
 jax.config.update("jax_enable_x64", True)
 runs, dim, iterations = map(int, sys.argv[1:])
 problem, method = pss_functions.get("schwefel", dim), pss_jax.PSS(iterations=iterations)
 began = time.perf_counter()
 jax.block_until_ready(pss_jax.sweep(jax.random.key(0), problem, method, runs=runs))
-unit = 1 if sys.platform == "darwin" else 1024
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-print(json.dumps([time.perf_counter() - began, peak]))
+print(json.dumps([time.perf_counter() - began, peak_memory()]))
 """
 
 

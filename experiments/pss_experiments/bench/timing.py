@@ -17,6 +17,7 @@ class Settings(NamedTuple):
     quick: bool
     mealpy_python: Path | None
     keep: Path | None
+    summary: Path | None = None
 
 
 class Timing(NamedTuple):
@@ -52,6 +53,14 @@ def python(*arguments: str, executable: Path | None = None, **options: Any) -> s
     if done.returncode:
         raise ChildProcessError(f"{command[0]} failed: {done.stderr.strip().splitlines()[-1:]}")
     return done.stdout
+
+
+def peak_memory() -> int:
+    """Give the most bytes that this process has held."""
+    import resource  # not on Windows
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def duration(seconds: float) -> str:

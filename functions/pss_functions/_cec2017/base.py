@@ -7,9 +7,7 @@ import numpy as np
 from jax import Array
 
 from .. import _formulas as standard
-from .._formulas import ackley, positions, sphere, zakharov
-from .._sum_terms import sum_terms
-from ..trig import cos, sin, sinpi
+from .._formulas import ackley, positions, sin_pi_squared, sphere, zakharov
 
 __all__ = ["ackley", "zakharov"]  # the same as the standard ones
 
@@ -53,35 +51,29 @@ def griewank(v: Array) -> Array:
 
 
 def schaffer7(z: Array) -> Array:
-    def term(square: Array) -> Array:
-        return jnp.sqrt(jnp.sqrt(square)) * (1 + sin(50 * square**0.1) ** 2)
-
-    return (sum_terms(term, z[:-1] ** 2 + z[1:] ** 2) / (z.size - 1)) ** 2
+    square = z[:-1] ** 2 + z[1:] ** 2
+    return jnp.mean(jnp.sqrt(jnp.sqrt(square)) * (1 + jnp.sin(50 * square**0.1) ** 2)) ** 2
 
 
 def levy(z: Array) -> Array:
     w = (z - 1) / 4  # the usual w, less 1
-    inner = sum_terms(lambda w: w**2 * (1 + 10 * sin(math.pi * w + 1) ** 2), w[:-1])
-    return sinpi(w[0]) ** 2 + inner + w[-1] ** 2 * (1 + sinpi(2 * w[-1]) ** 2)
+    inner = jnp.sum(w[:-1] ** 2 * (1 + 10 * jnp.sin(math.pi * w[:-1] + 1) ** 2))
+    return sin_pi_squared(w[0]) + inner + w[-1] ** 2 * (1 + sin_pi_squared(2 * w[-1]))
 
 
 def schwefel(v: Array) -> Array:
-    def term(v: Array) -> Array:
-        w = 10 * v + 420.9687462275036
-        beyond = jnp.maximum(abs(w) - 500, 0)
-        q = jnp.where(beyond > 0, 500 - (abs(w) - 500 * jnp.floor(abs(w) / 500)), abs(w))
-        wave = jnp.where(w < 0, -q, q) * sin(jnp.sqrt(abs(q)))
-        return 418.9828872724338 - wave + beyond**2 * penalty
-
-    penalty = 1 / (1e4 * v.size)
-    return sum_terms(term, v)
+    w = 10 * v + 420.9687462275036
+    beyond = jnp.maximum(abs(w) - 500, 0)
+    q = jnp.where(beyond > 0, 500 - (abs(w) - 500 * jnp.floor(abs(w) / 500)), abs(w))
+    wave = jnp.where(w < 0, -q, q) * jnp.sin(jnp.sqrt(abs(q)))
+    return jnp.sum(418.9828872724338 - wave + beyond**2 * (1e-4 / v.size))
 
 
 def weierstrass(v: Array) -> Array:
     # As 3^k is odd, cos(2π 3^k (z + ½)) - cos(π 3^k) = 2 sin²(π 3^k z).
     k = np.arange(21)[:, None]
-    waves = sinpi(jnp.asarray(3.0**k, v.dtype) * (0.005 * v)[None])
-    return jnp.sum(jnp.asarray(2 * 0.5**k, v.dtype) * waves**2)
+    waves = sin_pi_squared(jnp.asarray(3.0**k, v.dtype) * (0.005 * v)[None])
+    return jnp.sum(jnp.asarray(2 * 0.5**k, v.dtype) * waves)
 
 
 def katsuura(v: Array) -> Array:
@@ -111,20 +103,17 @@ def hgbat(v: Array) -> Array:
 def griewank_rosenbrock(v: Array) -> Array:
     z = 0.05 * v
     # The terms reach 1e8, where the first part swamps any error in the cosine.
-    return sum_terms(
-        lambda t: t**2 / 4000 + (1 - cos(jnp.minimum(t, 1e7))), _valley(z, jnp.roll(z, -1))
-    )
+    t = _valley(z, jnp.roll(z, -1))
+    return jnp.sum(t**2 / 4000 + (1 - jnp.cos(jnp.minimum(t, 1e7))))
 
 
 def schaffer6(z: Array) -> Array:
-    return sum_terms(
-        lambda q: 0.5 + (sin(jnp.sqrt(q)) ** 2 - 0.5) / (1 + 0.001 * q) ** 2,
-        z**2 + jnp.roll(z, -1) ** 2,
-    )
+    q = z**2 + jnp.roll(z, -1) ** 2
+    return jnp.sum(0.5 + (jnp.sin(jnp.sqrt(q)) ** 2 - 0.5) / (1 + 0.001 * q) ** 2)
 
 
 def lunacek(t: Array, ripple: Array) -> Array:
     """Take the scaled, sign-flipped point and the vector under the cosines."""
     depth = 1 - 1 / (2 * math.sqrt(t.size + 20) - 8.2)
     second = t.size + depth * sphere(t + (2.5 + math.sqrt(5.25 / depth)))
-    return jnp.minimum(sphere(t), second) + 20 * sum_terms(lambda c: sinpi(c) ** 2, ripple)
+    return jnp.minimum(sphere(t), second) + 20 * jnp.sum(sin_pi_squared(ripple))

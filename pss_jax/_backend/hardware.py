@@ -1,0 +1,47 @@
+"""How many cores and how much memory there are, and how to reach every device."""
+
+import contextlib
+import functools
+import math
+import os
+import pathlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Sharding
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def host_memory() -> float:
+    """Find the memory of the machine, or of the container if that is less."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def device_memory(device: Any) -> float:
+    """Find the memory that JAX may use on a device. A CPU reports none."""
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # another host's device
+        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+    return math.inf
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def spread(leaf: Any, sharding: Sharding) -> Array:
+    """Put a value on several devices. Only one in the host's memory can go to other hosts."""
+    if is_key(leaf):
+        words = spread(jax.random.key_data(leaf), sharding)
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    return jax.device_put(jax.device_get(leaf), sharding)

@@ -1,0 +1,79 @@
+"""Send a sweep's chunks to the cores or devices, and gather their results on the host."""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .._backend.compile import executable
+from .._backend.hardware import spread
+from .chunks import Layout, Rows, run_chunk
+from .progress import progress_bar
+from .result import Result
+
+
+def run_chunks(
+    key: Array, job: Any, rows_from: Callable[[int], Rows], total: int, layout: Layout
+) -> Iterator[Result]:
+    """Give each chunk's results in order. `rows_from(first)` is called as each comes due."""
+    size, mesh, threads = layout
+
+    def placed(tree: Any, *axes: str) -> list[Any]:
+        leaves = jax.tree.leaves(tree)
+        if mesh is None:
+            return jax.device_put(leaves)
+        return [spread(leaf, NamedSharding(mesh, PartitionSpec(*axes))) for leaf in leaves]
+
+    # All that depends on JAX's settings happens in this thread, since they are per thread.
+    shared, first = placed((key, job)), rows_from(0)
+    structure = jax.tree.structure((key, job, first))
+    tuning = "speed" if threads == 1 and mesh is None else "one core"
+    program = executable(run_chunk, structure, shared + placed(first, "runs"), tuning, mesh=mesh)
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def fetch(rows: list[Any]) -> Result:
+        with jax.enable_x64(x64):  # for the objective's callbacks
+            return jax.tree.map(np.asarray, program.call(*shared, *rows))
+
+    chunks = (placed(rows_from(start), "runs") for start in range(0, total, size))
+    # LAPACK and callbacks wait on XLA's own threads, and deadlock if our chunks hold them all.
+    if program.calls_out or threads == 1:
+        return map(fetch, chunks)
+    return _in_threads(fetch, chunks, threads)
+
+
+def gather(chunks: Iterable[Result], shape: tuple[int, ...], progress: bool | None) -> Result:
+    """Copy the chunks into one result, dropping the runs that only filled up the last."""
+    columns: list[np.ndarray] = []
+    done, total = 0, int(np.prod(shape))
+    with progress_bar(progress, total, "run") as bar:
+        for chunk in chunks:
+            leaves, structure = jax.tree.flatten(chunk)
+            columns = columns or [np.empty((total, *a.shape[1:]), a.dtype) for a in leaves]
+            count = min(len(chunk.fun), total - done)
+            for column, leaf in zip(columns, leaves, strict=True):
+                column[done : done + count] = leaf[:count]
+            done += count
+            bar.update(count)
+    shaped = [column.reshape(shape + column.shape[1:]) for column in columns]
+    return jax.tree.unflatten(structure, jax.device_put(shaped))
+
+
+def _in_threads(work: Callable[[Any], Result], tasks: Iterable[Any], threads: int) -> Iterator[Any]:
+    """Map in order, with few tasks in flight, so that memory stays bounded and Ctrl-C works."""
+    pending: collections.deque[Future[Result]] = collections.deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for task in tasks:
+            pending.append(pool.submit(work, task))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

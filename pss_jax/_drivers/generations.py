@@ -1,0 +1,59 @@
+"""The one loop of ask, evaluate and tell, with its stop rules and what it records."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._methods.method import State
+from .._problem.points import select
+from .evaluate import Objective, advance
+from .job import Job
+from .loop import scan_while
+
+Rows = dict[str, Any]  # fields of `Result`, with one row for each generation
+
+
+class Progress(NamedTuple):
+    state: State  # under `vmap`, a stopped run goes on idly until all have stopped
+    outcome: State  # as it was on stopping, without the method's memory
+    reason: Array  # the stop rule that holds, or 0
+
+
+def generations(
+    state: State, job: Job, objective: Objective, length: int, until: Array | None = None
+) -> tuple[Progress, Rows]:
+    """Do `length` generations, unless a rule stops them or generation number `until` comes."""
+    problem, method, _, stop, record = job
+
+    def generation(state: State) -> tuple[State, Rows]:
+        told, candidates, values = advance(state, problem, method, objective)
+        row: Rows = {"history": told.fun} if record.history else {}
+        if record.populations:
+            row.update(populations=candidates, values=values)
+        if record.regions:
+            space = state.space
+            row.update(regions=tuple(space.unravel(space.decode(z)) for z in method.region(state)))
+        return told, row
+
+    def progress(state: State) -> Progress:
+        return Progress(state, state.replace(memory=None, start=None), stop.reason(state, method))
+
+    if not stop.can_stop and until is None:
+        state, rows = scan_while(generation, state, length, None)
+        return progress(state), rows
+
+    def running(now: Progress) -> Array:
+        return (now.reason == 0) & (True if until is None else now.state.generation < until)
+
+    def generation_unless_stopped(now: Progress) -> tuple[Progress, Rows]:
+        state, row = generation(now.state)
+        return Progress(state, *select(now.reason == 0, progress(state)[1:], now[1:])), row
+
+    end, rows = scan_while(generation_unless_stopped, progress(state), length, running)
+    reached = jnp.arange(length, dtype=jnp.int32) < end.outcome.generation - state.generation
+    for name, column in rows.items():
+        filler = end.outcome.fun if name == "history" else jnp.nan
+        rows[name] = select(reached, column, jax.tree.map(lambda _, f=filler: f, column))
+    return end, rows

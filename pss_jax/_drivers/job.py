@@ -1,0 +1,37 @@
+"""A run's arguments, checked and traced."""
+
+from typing import Any, NamedTuple
+
+from .._methods.method import Method
+from .._problem.freeze import freeze
+from .._problem.problem import Problem
+from .._problem.space import check_start
+from .result import Record
+from .stopping import StopRules
+
+
+class Job(NamedTuple):
+    """Everything about a run but its key."""
+
+    problem: Problem
+    method: Method
+    x0: Any
+    stop: StopRules
+    record: Record
+
+    @classmethod
+    def checked(
+        cls, problem: Problem, method: Method, x0: Any, stop: StopRules, record: Record
+    ) -> "Job":
+        """Refuse bad input while its values can still be seen."""
+        if not isinstance(problem, Problem):
+            raise TypeError(f"expected Problem(objective, lower, upper), got {problem!r}")
+        if not isinstance(method, Method):
+            raise TypeError(f"method must be an instance such as PSS(), got {method!r}")
+        if not isinstance(record, Record):
+            example = "Record(populations=True)"
+            raise TypeError(f"record must be a Record such as {example}, got {record!r}")
+        return cls(problem, method, None if x0 is None else check_start(problem, x0), stop, record)
+
+    def frozen(self, differentiable: bool) -> "Job":
+        return self._replace(problem=freeze(self.problem, differentiable))

@@ -1,0 +1,70 @@
+"""When a search stops, and what that says of its answer."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend.checks import is_traced, number, whole
+from .._methods.method import Method, State
+
+
+class Status(enum.IntEnum):
+    """How a run ended. A failure takes precedence over the reason for stopping."""
+
+    FINISHED = 0
+    TARGET_REACHED = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    NOT_FINITE = 4
+    BAD_BOUNDS = 5
+    OUT_OF_TIME = 6  # `minimize` only
+    CALLBACK_STOPPED = 7  # `minimize` only
+    CONVERGED = 8
+
+
+_FAILURES = Status.INFEASIBLE, Status.NOT_FINITE, Status.BAD_BOUNDS, Status.CALLBACK_STOPPED
+
+
+class StopRules(NamedTuple):
+    """What may end a search before its budget does. Each rule is None or a number."""
+
+    target: Any
+    patience: Any
+    tol: Any
+
+    @classmethod
+    def checked(cls, target: Any, patience: Any, tol: Any) -> "StopRules":
+        return cls(
+            None if target is None else number("target", target),
+            patience if patience is None or is_traced(patience) else whole("patience", patience, 1),
+            None if tol is None else number("tol", tol, 0),
+        )
+
+    @property
+    def can_stop(self) -> bool:
+        return any(rule is not None for rule in self)
+
+    def reason(self, state: State, method: Method) -> Array:
+        """Give the `Status` of the rule that holds, or 0 while none does."""
+        reason = jnp.zeros((), jnp.int32)
+        if self.patience is not None:
+            stalled = state.stalled >= jnp.asarray(self.patience).astype(jnp.int32)
+            reason = jnp.where(stalled, Status.STALLED.value, reason)
+        if self.tol is not None:
+            reason = jnp.where(method.converged(state, self.tol), Status.CONVERGED.value, reason)
+        if self.target is not None:
+            goal = jnp.asarray(-self.target if state.space.maximize else self.target, float)
+            reached = (state.best.value <= goal) & (state.violation == 0)
+            reason = jnp.where(reached, Status.TARGET_REACHED.value, reason)
+        # A search that has found nothing yet has nothing to stop at.
+        return jnp.where(state.best.informative, reason, 0)
+
+
+def verdict(state: State, reason: Array) -> tuple[Array, Array]:
+    """Give the status, with any failure in place of the reason, and whether it is a success."""
+    status = jnp.where(state.violation > 0, Status.INFEASIBLE.value, reason)
+    status = jnp.where(jnp.isfinite(state.fun), status, Status.NOT_FINITE.value)
+    status = jnp.where(state.space.valid, status, Status.BAD_BOUNDS.value)
+    return status, jnp.stack([status != failure.value for failure in _FAILURES]).all()

@@ -1,0 +1,197 @@
+"""Any JAX callable works, is never stale, and shares programs with its like."""
+
+import contextlib
+import dataclasses
+import functools
+import logging
+import types
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from helpers import KEY
+from pss_jax import PSS, Problem, pss_run, pss_step, sweep
+
+METHOD = PSS(10, 60)
+ENTRIES = {
+    "pss_run": lambda problem: pss_run(KEY, problem, METHOD),
+    "jit": functools.partial(lambda run, problem: run(KEY, problem, METHOD), jax.jit(pss_run)),
+    "sweep": lambda problem: sweep(KEY, problem, METHOD, runs=2).best(),
+}
+every_entry = pytest.mark.parametrize("solve", ENTRIES.values(), ids=ENTRIES)
+CENTRE = 0.0
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@dataclasses.dataclass
+class Loss:
+    centre: np.ndarray
+    log: object = None
+
+    def __call__(self, x):
+        return jnp.sum((x - self.centre) ** 2)
+
+
+class Global(eqx.Module):
+    weight: jax.Array
+
+    def __call__(self, x):
+        return jnp.sum(self.weight * (x - CENTRE) ** 2)
+
+
+def ways_to_hold_a_centre():
+    """Yield an objective, and a function that moves its optimum."""
+    loss, logged = Loss(np.zeros(1)), Loss(np.zeros(1), logging.getLogger(__name__))
+    yield loss, functools.partial(setattr, loss, "centre")
+    yield logged.__call__, functools.partial(setattr, logged, "centre")
+    array, nested, module = np.zeros(1), {"a": [0.0]}, types.ModuleType("settings")
+    yield lambda x: jnp.sum((x - array) ** 2), array.fill
+    yield lambda x: jnp.sum((x - nested["a"][0]) ** 2), functools.partial(nested["a"].insert, 0)
+    yield lambda x: jnp.sum((x - module.c) ** 2), functools.partial(setattr, module, "c")
+    yield Global(jnp.ones(1)), lambda centre: globals().update(CENTRE=centre)
+
+
+@every_entry
+def test_a_change_is_seen_wherever_it_is_kept(solve):
+    for objective, move in ways_to_hold_a_centre():
+        problem = Problem(objective, [-5], [5])
+        for centre in 1.0, -3.0:
+            move(centre)
+            assert solve(problem).x[0] == pytest.approx(centre, abs=0.05), objective
+
+
+@every_entry
+def test_a_fresh_lambda_sees_what_no_snapshot_can(solve, tmp_path):
+    for centre in 1.0, -3.0:
+        (file := tmp_path / "centre").write_text(str(centre))
+        problem = Problem(lambda x, file=file: (x - float(file.read_text())) ** 2, -5, 5)
+        assert solve(problem).x == pytest.approx(centre, abs=0.05)
+
+
+@pytest.mark.parametrize("entry", ["pss_run", "sweep"])
+def test_fresh_lambdas_with_new_numbers_share_a_program(entry):
+    def solve(centre):
+        data = np.full(2, centre)
+        objective = lambda x: jnp.sum(jax.nn.relu(x - data) + (x - centre) ** 2)  # noqa: E731
+        return ENTRIES[entry](Problem(objective, [-5, -5], [5, 5])).x
+
+    with compilations() as first:
+        solve(1.0)
+    with compilations() as later:
+        found = solve(-3.0)
+    np.testing.assert_allclose(found, -3, atol=0.1)
+    assert first
+    assert not later
+
+
+def test_under_jit_neither_a_fresh_lambda_nor_a_counter_recompiles():
+    traces = []
+    for _ in range(3):
+        ENTRIES["jit"](Problem(lambda x: traces.append(1) or x**2, -1, 1))
+    assert len(traces) == 1
+
+
+def test_programs_that_differ_only_slightly_are_told_apart():
+    def inner(c):
+        return lambda x: jax.lax.scan(lambda s, _: (s + c * x[0], None), 0.0, length=2)[0]
+
+    def callback(c):
+        shape = jax.ShapeDtypeStruct((), float)
+        return lambda x: jax.pure_callback(lambda v: c * v, shape, x[0], vmap_method="sequential")
+
+    at = np.array([2.0, 3.0])
+    pairs = (
+        (lambda x: x[0] - x[1], lambda x: x[1] - x[0]),
+        (lambda x: x[0] ** 2.5, lambda x: x[0] ** 3.5),
+        (inner(1.0), inner(2.0)),
+        (callback(1.0), callback(2.0)),
+    )
+    for objective in (objective for pair in pairs for objective in pair):
+        found = pss_run(KEY, Problem(objective, at, at), PSS(1, 0)).fun
+        assert found == pytest.approx(float(objective(at)), rel=1e-14)
+
+
+def test_a_custom_derivative_is_never_taken_from_another_function():
+    def slope_with(rule):
+        same = jax.custom_jvp(lambda c: c)
+        same.defjvp(lambda c, dc: (c[0], rule * dc[0]))
+        problem = functools.partial(Problem, lambda x, c: x + same(c), 0, 1)
+        return jax.grad(lambda c: pss_run(KEY, problem(args=(c,)), PSS(1, 0)).fun)(1.0)
+
+    assert (slope_with(2.0), slope_with(3.0)) == (2, 3)
+
+
+MLP = eqx.nn.MLP(2, "scalar", 4, 1, key=KEY)
+
+
+@pytest.mark.parametrize("place", ["objective", "args"])
+def test_an_equinox_module_gets_its_gradient(place):
+    def problem(mlp):
+        if place == "objective":
+            return Problem(mlp, [-1, -1], [1, 1])
+        return Problem(lambda x, name, m: m(x), [-1, -1], [1, 1], args=("label", mlp))
+
+    best = ENTRIES["jit"](problem(MLP))
+    found = eqx.filter_grad(lambda mlp: pss_run(KEY, problem(mlp), METHOD).fun)(MLP)
+    expected = eqx.filter_grad(lambda mlp: mlp(best.x))(MLP)
+    assert eqx.tree_equal(found, expected, rtol=1e-9, atol=1e-12)
+    with compilations() as seen:
+        ENTRIES["jit"](problem(jax.tree.map(lambda a: a.copy() if eqx.is_array(a) else a, MLP)))
+    assert not [event for event in seen if "pss_run" in str(event)]
+
+
+def test_the_weights_of_a_module_can_be_the_variables():
+    weights, rest = eqx.partition(MLP, eqx.is_array)
+    low, high = (jax.tree.map(lambda a, v=v: jnp.full_like(a, v), weights) for v in (-1, 1))
+    problem = Problem(lambda w: (eqx.combine(w, rest)(jnp.ones(2)) - 1) ** 2, low, high)
+    result = eqx.filter_jit(pss_run)(KEY, problem, METHOD, x0=weights)
+    assert eqx.combine(result.x, rest)(jnp.ones(2)) == pytest.approx(1, abs=0.01)
+
+
+def test_a_problem_is_a_well_behaved_pytree():
+    problem = Problem(MLP, [-1, -1], [1, 1], constraints=lambda x: x[0])
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), problem, problem)
+    axes = jax.tree.map(lambda _: 0, problem)
+    step = jax.vmap(lambda p: pss_step(METHOD.init(KEY, p), p, METHOD).x, (axes,))
+    x = jax.jit(step)(both)
+    assert x.shape == (2, 2)
+    assert (x[:, 0] <= 0).all()
+    assert jax.device_put(problem).objective.activation is MLP.activation
+
+
+def test_a_diffrax_solve_is_fitted():
+    times = np.linspace(0, 2, 5)
+
+    def error(rate, data):
+        term = diffrax.ODETerm(lambda t, y, rate: -rate * y + jnp.cos(t) * 0)
+        saving = diffrax.SaveAt(ts=times)
+        solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 2, 0.1, 1.0, rate, saveat=saving)
+        return jnp.sum((solution.ys - data) ** 2)
+
+    def fit(rate):
+        problem = Problem(lambda r, data: error(r, data), 0, 3, args=(np.exp(-rate * times),))
+        return pss_run(KEY, problem, METHOD).x
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        assert fit(0.7) == pytest.approx(0.7, abs=1e-2)
+        with compilations() as seen:
+            assert fit(1.9) == pytest.approx(1.9, abs=1e-2)
+    assert not seen
