@@ -1,9 +1,8 @@
-"""Each adapter, against the real library."""
+"""The SciPy and evosax adapters, against the real libraries."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optuna
 import pytest
 import scipy.optimize
 from scipy import stats
@@ -11,7 +10,6 @@ from scipy import stats
 from helpers import KEY
 from pss_jax import PSS, Problem, Status, sweep
 from pss_jax.adapters import evosax
-from pss_jax.adapters.optuna import PSSSampler
 from pss_jax.adapters.scipy import pss
 
 
@@ -65,47 +63,26 @@ def test_the_evosax_algorithm_ends_where_pss_does():
     assert stats.ks_2samp(best[:, -1], native).pvalue > 1e-3
 
 
-def tuning(trial):
-    rate = trial.suggest_float("rate", 1e-5, 0.3, log=True)
-    share = trial.suggest_float("share", 0.1, 0.7, step=0.1)
-    layers = trial.suggest_int("layers", 1, 9)
-    kind = trial.suggest_categorical("kind", ["wide", None])
-    width = trial.suggest_float("width", -1, 1) if kind else 2
-    return np.log10(rate / 1e-3) ** 2 + (share - 0.7) ** 2 + (layers - 3) ** 2 + width**2
+def test_evosax_takes_one_bound_for_each_leaf():
+    template = {"w": jnp.zeros(3), "b": jnp.zeros(())}
+    for kind in evosax.PSS, evosax.AdaptivePSS:
+        params = kind(20, template, {"w": -1, "b": -2}, {"w": jnp.arange(3), "b": 2}).default_params
+        np.testing.assert_array_equal(
+            [params.lower, params.upper], [[-2, -1, -1, -1], [2, 0, 1, 2]]
+        )
 
 
-def test_optuna_beats_random_sampling_and_stays_in_range():
-    def tuned(sampler):
-        study = optuna.create_study(sampler=sampler)
-        study.optimize(tuning, n_trials=120)
-        for trial in study.trials:
-            for name, allowed in trial.distributions.items():
-                assert allowed._contains(allowed.to_internal_repr(trial.params[name]))
-        return study.best_value
+def test_adaptive_pss_solves_a_slanted_valley_in_evosax():
+    def loss(x):
+        return 1e4 * (x["w"].sum() - x["b"]) ** 2 + jnp.sum((x["w"] - 0.2) ** 2)
 
-    ours = [tuned(PSSSampler(120, seed=seed)) for seed in range(5)]
-    chance = [tuned(optuna.samplers.RandomSampler(seed)) for seed in range(5)]
-    assert np.median(ours) < np.median(chance) / 2
-    assert tuned(PSSSampler(120, seed=0)) == ours[0]
+    method = evosax.AdaptivePSS(10, {"w": jnp.zeros(3), "b": jnp.zeros(())}, -1, 1, 300)
+    params = method.default_params
 
+    def step(state, key):
+        x, state = method.ask(key, state, params)
+        return method.tell(key, x, jax.vmap(loss)(x), state, params)[0], None
 
-def test_optuna_trials_may_fail_be_pruned_and_finish_out_of_order():
-    study = optuna.create_study(direction="maximize", sampler=PSSSampler(120, seed=0))
-    failed, pruned = optuna.trial.TrialState.FAIL, optuna.trial.TrialState.PRUNED
-    for batch in range(20):
-        trials = [study.ask() for _ in range(6)]
-        values = [-((trial.suggest_float("x", -5, 5) - 2) ** 2) for trial in trials]
-        for index in 5, 2, 0, 3, 1, 4:
-            if batch < 3 or index < 2:
-                study.tell(trials[index], state=failed if index % 2 else pruned)
-            else:
-                study.tell(trials[index], values[index])
-    # The region reaches at most 1.5 from the best. Blind draws would land there 30% of the time.
-    near = sum(abs(trial.params["x"] - 2) < 1.5 for trial in study.trials[-60:])
-    assert stats.binomtest(near, 60, 0.3, "greater").pvalue < 1e-6
-
-
-def test_optuna_with_several_objectives_is_refused():
-    study = optuna.create_study(directions=["minimize"] * 2, sampler=PSSSampler())
-    with pytest.raises(ValueError, match="single-objective"):
-        study.optimize(lambda trial: (trial.suggest_float("x", 0, 1), 0), n_trials=1)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        state, _ = jax.lax.scan(step, method.init(KEY, params), jax.random.split(KEY, 300))
+    np.testing.assert_allclose(state.best_solution, [0.6, 0.2, 0.2, 0.2], atol=1e-5)
