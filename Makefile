@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs figures notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/pss-jax run schwefel --dim 30 --runs 30 --iterations 1000
@@ -17,6 +17,15 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
+
+figures: $(VENV)/.installed-dev
+	$(BIN)/python docs/tools/figures.py
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python docs/tools/notebooks.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -17,18 +17,29 @@ def solved_below(optimum: float) -> float:
 
 
 class Summary(NamedTuple):
-    """Statistics of the successful runs. Each is None if there are too few of those."""
+    """Statistics of the successful runs. Each is None if there are too few of those.
+
+    Attributes:
+        best, median, mean, worst: of their final values.
+        std: the sample's standard deviation.
+        feasible: the share of all runs that ended feasible, with a finite value.
+    """
 
     best: float | None
     median: float | None
     mean: float | None
     std: float | None
     worst: float | None
-    feasible: float  # the share of runs that ended feasible, with a finite value
+    feasible: float
 
 
 def summarise(values: ArrayLike, success: ArrayLike, maximize: bool = False) -> Summary:
     """Summarise final values. The standard deviation is the sample's, over n - 1.
+
+    Args:
+        values: each run's final value.
+        success: marks the runs to include.
+        maximize: whether the best value is the largest.
 
     >>> summarise([1, 2, 6, 0], [True, True, True, False])[:3]
     (1.0, 2.0, 3.0)
@@ -44,7 +55,11 @@ def summarise(values: ArrayLike, success: ArrayLike, maximize: bool = False) -> 
 
 
 def rank_sum(a: ArrayLike, b: ArrayLike) -> tuple[float, float]:
-    """Give Wilcoxon's two-sided p, and the chance that a run of `a` beats one of `b`."""
+    """Give Wilcoxon's two-sided p, and the chance that a run of `a` beats one of `b`.
+
+    Args:
+        a, b: the final values of two independent sets of runs.
+    """
     from scipy.stats import mannwhitneyu  # slow to import
 
     if len(np.unique(np.concatenate([a, b]))) == 1:
@@ -56,6 +71,9 @@ def rank_sum(a: ArrayLike, b: ArrayLike) -> tuple[float, float]:
 def holm(p_values: Sequence[float]) -> np.ndarray:
     """Adjust p-values so that the chance of any false finding stays at the chosen level.
 
+    Args:
+        p_values: one for each test of the family.
+
     >>> holm([0.01, 0.04, 0.03])
     array([0.03, 0.06, 0.06])
     """
@@ -66,7 +84,11 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 
 
 def mean_ranks(scores: ArrayLike) -> np.ndarray:
-    """Rank the methods (columns) on each problem (rows), and average. Ties share their ranks."""
+    """Rank the methods (columns) on each problem (rows), and average. Ties share their ranks.
+
+    Args:
+        scores: a table in which smaller is better.
+    """
     from scipy.stats import rankdata
 
     return rankdata(scores, axis=1).mean(axis=0)

@@ -26,10 +26,12 @@ def names() -> list[str]:
 def get(name: str, dim: int | None = None, **options: Any) -> Problem:
     """Build a problem of the catalogue, with `dim` variables or its usual number.
 
-    Options:
-        shifted: for a standard function, move the optimum to an unremarkable place in the box.
-        bias: for a CEC2017 function F_k, add its 100k. Without it the value is the error.
-        data: for a CEC2017 function, the folder of the organisers' data files.
+    Args:
+        name: one of `names()`.
+        dim: the number of variables, of those that `dimensions` allows.
+        **options: for a standard function, `shifted=True` moves the optimum to an unremarkable
+            place in the box. For a CEC2017 function F_k, `bias=True` adds its 100k, without which
+            the value is the error, and `data` is the folder of the organisers' data files.
 
     >>> problem = get("rastrigin", 2)
     >>> float(problem(optimum("rastrigin", 2).x))
@@ -41,12 +43,20 @@ def get(name: str, dim: int | None = None, **options: Any) -> Problem:
 
 
 def optimum(name: str, dim: int | None = None, **options: Any) -> Optimum:
-    """Give the `value` and `x` of the optimum of `get(name, dim, **options)`."""
+    """Give the `value` and `x` of the optimum of `get(name, dim, **options)`.
+
+    Args:
+        name, dim, options: as for `get`.
+    """
     return _build(name, dim, options)[1]
 
 
 def dimensions(name: str) -> tuple[int, str]:
-    """Give a problem's usual number of variables, and in words the numbers that it takes."""
+    """Give a problem's usual number of variables, and in words the numbers that it takes.
+
+    Args:
+        name: one of `names()`.
+    """
     entry = _entry(name)
     return entry.default_dim, entry.dims
 

@@ -56,7 +56,11 @@ class _Actions(NamedTuple):
 
 
 def diameters(x: Design) -> Design:
-    """Look up the diameters of the "bottom", "top", "hanger" and "stirrup" bars."""
+    """Look up the diameters of the "bottom", "top", "hanger" and "stirrup" bars.
+
+    Args:
+        x: a design, shaped like the problem's bounds.
+    """
     tables = dict.fromkeys(("bottom", "top", "hanger"), _BAR_SIZES) | {"stirrup": _STIRRUP_SIZES}
     dtype = jnp.result_type(x["width"], 1.0)
     return {
@@ -66,7 +70,11 @@ def diameters(x: Design) -> Design:
 
 
 def mass(x: Design) -> Array:
-    """The beam's mass in kg."""
+    """The beam's mass in kg.
+
+    Args:
+        x: a design, shaped like the problem's bounds.
+    """
     size = diameters(x)
     spans = jnp.asarray(SPANS, size["top"].dtype)
     loop = 2 * (x["width"] + x["height"] - 4 * _COVER) + 16 * size["stirrup"]  # with two hooks
@@ -82,7 +90,11 @@ def mass(x: Design) -> Array:
 
 
 def checks(x: Design) -> Design:
-    """Give each check as demand / limit - 1, so that it passes at or below 0."""
+    """Give each check as demand / limit - 1, so that it passes at or below 0.
+
+    Args:
+        x: a design, shaped like the problem's bounds.
+    """
     b, h, size = x["width"], x["height"], diameters(x)
     actions = _analyse(b * h * _CONCRETE_WEIGHT + _DEAD)
     stirrup = size["stirrup"]

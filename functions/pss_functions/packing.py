@@ -66,7 +66,12 @@ def problem(
 
 
 def outlines(packing: Problem, x: Layout) -> list[np.ndarray]:
-    """Give the corners of each piece of a packing problem as `x` places it."""
+    """Give the corners of each piece of a packing problem as `x` places it.
+
+    Args:
+        packing: what `problem` returned.
+        x: a layout, such as a result's `x`.
+    """
     (pieces,) = packing.args
     corners = np.column_stack(_placed(x, pieces))
     return [corners[pieces.owner == piece] for piece in range(len(x["angle"]))]

@@ -39,6 +39,10 @@ class MPSFHS(Method):
     The defaults are those of the PSS paper's Section 4.3.
 
     Args:
+        population: candidates in a step; the published method has 1.
+        iterations: steps after the first.
+        memory_size: how many points the memory holds.
+        rehearsal: the steps before the rates adapt, in multiples of `memory_size`.
         h_0, h_max: the first and the highest rate of taking a coordinate from memory.
         p_0, p_min: the first and the lowest rate of then moving it.
     """

@@ -20,6 +20,10 @@ class PFA(Method):
 
     A move is kept only if it improves that member. The leader's own random step is in the
     variables' units, as published.
+
+    Args:
+        population: the number of members.
+        iterations: generations after the first.
     """
 
     population: int = static(default=30)

@@ -31,6 +31,12 @@ class PSO(Method):
 
     The defaults are the constriction coefficients of Clerc & Kennedy (2002). A particle that
     meets a wall loses its speed across that wall.
+
+    Args:
+        population: the number of particles.
+        iterations: generations after the first.
+        inertia: the share of its speed that a particle keeps.
+        attraction: the weight of each of the two pulls.
     """
 
     population: int = static(default=30)

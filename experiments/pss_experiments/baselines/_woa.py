@@ -14,6 +14,10 @@ class WOA(Method):
     """Each agent circles the best or a random agent, or spirals round the best.
 
     Its moves scale with the distance from the origin, so it is drawn there.
+
+    Args:
+        population: the number of agents.
+        iterations: generations after the first.
     """
 
     population: int = static(default=30)

@@ -17,7 +17,12 @@ _GLOBAL_BASIN = 389.33, 452.16  # of Schwefel's function in each variable, from 
 
 
 def reproduce(names: Sequence[str], out: Path) -> None:
-    """Run the named experiments, or all, each into its own folder under `out`."""
+    """Run the named experiments, or all, each into its own folder under `out`.
+
+    Args:
+        names: as for `select`.
+        out: the folder for the results.
+    """
     for file in select(names):
         from .. import plots
 
@@ -31,7 +36,11 @@ def reproduce(names: Sequence[str], out: Path) -> None:
 
 
 def select(names: Sequence[str]) -> list[Path]:
-    """Find the study files. "2", "table2" and "Table 2" all mean table_2 and table_2_shifted."""
+    """Find the study files. "2", "table2" and "Table 2" all mean table_2 and table_2_shifted.
+
+    Args:
+        names: such as "section_3_1" or "table_2"; none means all.
+    """
     files = sorted(
         Path(__file__).parent.glob("*.toml"),
         key=lambda f: (int(_words(f.stem)[0]) * ("table" in f.stem), f.stem),

@@ -13,7 +13,11 @@ from pss_jax import Problem
 
 
 def beam(x: dict[str, Any]) -> Figure:
-    """Draw a design of `concrete_beam` from the side, with its depth exaggerated."""
+    """Draw a design of `concrete_beam` from the side, with its depth exaggerated.
+
+    Args:
+        x: the design, such as a result's `x`.
+    """
     size = {kind: np.asarray(value) for kind, value in rc.diameters(x).items()}
     spans, height = np.array(rc.SPANS) / 1000, float(x["height"])
     supports = np.cumsum([0, *spans])
@@ -52,7 +56,12 @@ def beam(x: dict[str, Any]) -> Figure:
 
 
 def packing(problem: Problem, x: dict[str, Any]) -> Figure:
-    """Draw the pieces of a packing problem in their container."""
+    """Draw the pieces of a packing problem in their container.
+
+    Args:
+        problem: from `pss_functions.packing.problem`.
+        x: the layout, such as a result's `x`.
+    """
     pieces, (length, height) = outlines(problem, x), problem.upper["position"][0]
     figure, axes = plt.subplots(figsize=(6, 3.4), layout="constrained")
     axes.add_patch(Rectangle((0, 0), length, height, fill=False, edgecolor="0.3"))

@@ -18,7 +18,12 @@ _MOST_DROPS = 300  # runs to draw one by one under a cloud
 
 
 class Curves(NamedTuple):
-    """The best value of each run (rows) after given numbers of evaluations (columns)."""
+    """The best value of each run (rows) after given numbers of evaluations (columns).
+
+    Args:
+        evaluations: increasing counts, one for each column.
+        history: the best values, with a row for each run.
+    """
 
     evaluations: np.ndarray
     history: np.ndarray

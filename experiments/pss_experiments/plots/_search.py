@@ -17,7 +17,9 @@ _MOST_GENERATIONS = 60  # to draw on a landscape; more would only hide it
 def regions(result: Result, variables: Sequence[int] | None = None) -> Figure:
     """Draw the prominent region tightening, for the first four variables or the ones given.
 
-    The run needs `Record(regions=True)`. Candidates are drawn too, if they were recorded.
+    Args:
+        result: one run with `Record(regions=True)`. Candidates are drawn too, if recorded.
+        variables: the indices of the variables to draw.
     """
     low, high = (_flat(corner, 1) for corner in _recorded(result, "regions"))
     variables = range(min(4, low.shape[1])) if variables is None else variables
@@ -41,7 +43,9 @@ def regions(result: Result, variables: Sequence[int] | None = None) -> Figure:
 def populations(result: Result, problem: Problem) -> Figure:
     """Draw the candidates on the landscape of a two-variable problem, coloured by generation.
 
-    The run needs `Record(populations=True)`.
+    Args:
+        result: one run with `Record(populations=True)`.
+        problem: the one that it solved.
     """
     points = _flat(_recorded(result, "populations"), 2)
     if np.shape(problem.lower) != (2,):

@@ -12,7 +12,13 @@ from pss_jax import theory
 def probabilities(
     share: float = 0.062827, population: int = 30, dims: Sequence[int] = (1, 2, 4, 10, 100)
 ) -> Figure:
-    """Draw Eqs. 10-12. `share` is Eq. 9's n'/N, by default that of Schwefel's function."""
+    """Draw Eqs. 10-12.
+
+    Args:
+        share: Eq. 9's n'/N, by default that of Schwefel's function.
+        population: β, for Eqs. 11 and 12.
+        dims: the numbers of variables to draw a line for.
+    """
     figure, (first, far, near) = plt.subplots(
         1, 3, figsize=(8, 3), sharey=True, layout="constrained"
     )

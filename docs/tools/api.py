@@ -1,0 +1,32 @@
+"""Teach the API pages' parser about pytree classes, and about examples that have no heading."""
+
+import inspect
+import re
+
+import griffe
+
+
+class Pytrees(griffe.Extension):
+    def on_class(self, *, cls, **_):
+        """Take the signature from the live class, as `@pytree` writes `__init__` at run time."""
+        if not any(str(decorator.value) == "pytree" for decorator in cls.decorators):
+            return
+        parameters = [
+            griffe.Parameter(
+                p.name,
+                kind=griffe.ParameterKind[p.kind.name.lower()],
+                default=None if p.default is p.empty else repr(p.default),
+            )
+            for p in inspect.signature(griffe.dynamic_import(cls.path)).parameters.values()
+        ]
+        cls.set_member(
+            "__init__",
+            griffe.Function(
+                "__init__", parameters=griffe.Parameters(griffe.Parameter("self"), *parameters)
+            ),
+        )
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            example = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
+            obj.docstring.value = example.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
