@@ -6,6 +6,7 @@ from ._backend.pytree import pytree, static
 from ._backend.random import Draws
 from ._backend.tracing import with_fast_math
 from ._methods.method import Method, unevaluated
+from ._minimize.trust import why_not_jit
 from ._problem.points import Points, select
 from ._problem.space import Space
 
@@ -20,5 +21,6 @@ __all__ = [
     "select",
     "static",
     "unevaluated",
+    "why_not_jit",
     "with_fast_math",
 ]

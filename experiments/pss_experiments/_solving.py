@@ -1,15 +1,17 @@
 """Do many runs of a loaded problem: compiled, or with real calls."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
 import pss_jax
 from pss_jax import Problem, Record, Result
-from pss_jax._minimize import purity
-from pss_jax.extend import Method
+from pss_jax.extend import Method, why_not_jit
+
+_MOST_CHECKED = 1000  # of a sweep's answers, best first, that real calls must confirm
+_FIELDS = "fun", "violation", "success", "status", "nfev", "nit"
 
 
 class Solved(NamedTuple):
@@ -25,29 +27,47 @@ class Loaded(NamedTuple):
     @property
     def compiles(self) -> bool:
         """Whether JAX may trace the problem's functions."""
-        return (
-            _compiles(self.problem.objective, self.problem.lower) if self.jit is None else self.jit
-        )
+        return self._obstacle() is None
 
     def solve(
         self, seed: int, method: Method, runs: int, history: bool, progress: bool | None = False
     ) -> Solved:
-        """Do the runs as one program, or one by one on the host if JAX cannot compile them."""
-        key, problem = jax.random.key(seed), self.problem
-        if self.compiles:
-            options: Any = {"record": Record(history=history), "progress": progress}
-            result = pss_jax.sweep(key, problem, method, runs=runs, **options)
-            return Solved(jax.device_get(result), None)
-        bounds = np.column_stack([problem.lower, problem.upper])
-        results = [
-            pss_jax.minimize(problem, bounds, method=method, seed=seed, jit=False)
-            for seed in (jax.random.fold_in(key, run) for run in range(runs))
-        ]
-        fields = (f.name for f in dataclasses.fields(Result) if f.name in results[0])
-        columns: dict[str, Any] = {name: np.array([r[name] for r in results]) for name in fields}
-        return Solved(Result(**columns), "the objective is not pure JAX code")
+        """Do the runs as one program if that is trusted, before and after, or else on the host."""
+        key, obstacle = jax.random.key(seed), self._obstacle()
+        if obstacle is None:
+            options: Any = {"runs": runs, "record": Record(history=history), "progress": progress}
+            result = jax.device_get(pss_jax.sweep(key, self.problem, method, **options))
+            order = np.argsort(-result.fun if result.maximize else result.fun)[:_MOST_CHECKED]
+            obstacle = self._obstacle(jax.tree.map(lambda x: x[order], result.x))
+            if obstacle is None:
+                return Solved(result, None)
+        return Solved(self._on_host(key, method, runs, history, progress), obstacle)
 
+    def _obstacle(self, x: Any = None) -> str | None:
+        if self.jit is None:
+            return why_not_jit(self.problem, x)
+        return None if self.jit else "compiling was turned off"
 
-def _compiles(function: Any, x: np.ndarray) -> bool:
-    before = purity.snapshot(function)
-    return purity.traces_purely(function, x, function) and purity.snapshot(function) == before
+    def _on_host(
+        self, key: jax.Array, method: Method, runs: int, history: bool, progress: bool | None
+    ) -> Result:
+        # Unless asked for, the bar appears only on a terminal, once the work proves long.
+        look = {"disable": None, "delay": 2} if progress is None else {"disable": not progress}
+        results: list[Any] = []
+        with tqdm(total=runs * method.evaluations, unit="eval", **look) as bar:
+
+            def count(x: Any) -> None:
+                bar.update(method.population)
+
+            options: Any = {
+                "jit": False,
+                "progress": False,
+                "callback": None if bar.disable else count,
+            }
+            for run in range(runs):
+                seed = jax.random.fold_in(key, run)
+                results.append(pss_jax.minimize(self.problem, method=method, seed=seed, **options))
+        fields = "x", "inequalities", "equalities", *_FIELDS, *["history"] * history
+        rows = [{name: result[name] for name in fields} for result in results]
+        columns = jax.tree.map(lambda *values: np.array(values), *rows)
+        return Result(**columns, maximize=self.problem.maximize)

@@ -29,7 +29,12 @@ _NOT_COMPUTING = (
 _EFFECT_METHODS = {"tofile", "dump"}  # of arrays
 # Of the standard library's types, only these keep all their state in sight.
 _TRANSPARENT = {"object", "SimpleNamespace", "OrderedDict", "defaultdict", "_lru_cache_wrapper"}
-_TRANSPARENT |= {"_tuplegetter", "method_descriptor", "wrapper_descriptor"}
+_TRANSPARENT |= {
+    "_tuplegetter",
+    "method_descriptor",
+    "wrapper_descriptor",
+    "_HAS_DEFAULT_FACTORY_CLASS",
+}
 
 
 class Origin(enum.Enum):
@@ -131,9 +136,13 @@ def references(function: types.FunctionType, with_globals: bool) -> tuple[list[A
 def _read(code: types.CodeType) -> tuple[list[list[Any]], str | None]:
     """Find the dotted names that code and its inner functions use, each after `is_global`."""
     paths: list[list[Any]] = []
-    doubt, in_path = None, False
+    doubt, in_path, previous = None, False, None
     for instruction in dis.get_instructions(code):
         operation, name = instruction.opname, instruction.argval
+        # A handler could swallow the error by which JAX says that it cannot trace something.
+        if previous == "PUSH_EXC_INFO" and operation != "WITH_EXCEPT_START":
+            doubt = f"has a try statement in {code.co_name}"
+        previous = operation
         if operation in ("LOAD_ATTR", "LOAD_METHOD"):
             if name in _EFFECT_METHODS:
                 doubt = f"calls {name}"

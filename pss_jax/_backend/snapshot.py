@@ -10,7 +10,9 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import inspect
 import types
+import weakref
 from collections.abc import Hashable
 from typing import Any
 
@@ -89,7 +91,7 @@ class _Walk:
             return self._opaque(item, "closes over a traced value")
         if isinstance(item, jax.Ref):
             return self._opaque(item, "uses a mutable JAX array")
-        if isinstance(item, jax.Array):
+        if isinstance(item, jax.Array | inspect.Signature):
             return self._constant(item)
         if type(item) in (np.ndarray, np.memmap) and not item.dtype.hasobject:
             self.values.append(digest(item))
@@ -104,6 +106,8 @@ class _Walk:
             return [item.__func__, getattr(item, "__self__", None)]
         if isinstance(item, property):
             return [item.fget, item.fset]
+        if isinstance(item, weakref.ref):
+            return [item()]
         if isinstance(item, functools.cached_property):
             return [item.func]
         if isinstance(item, functools.partial):

@@ -1,36 +1,45 @@
 """Read SciPy's ways of giving bounds, constraints, seeds and callbacks."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from .._backend.checks import unknown, whole
+from .task import Constraint
+
+# Arguments of `scipy.optimize.differential_evolution` that `minimize` lacks.
+_INSTEAD = {
+    "maxiter": "give the budget as max_evals",
+    "popsize": "give method=AdaptivePSS(batch=...), the candidates in a generation",
+    "atol": "use tol, or target",
+    "disp": "use progress",
+    "init": "give starting points as x0",
+    "func": "it is called fun",
+    "polish": "AdaptivePSS always refines what it finds, so leave it out",
+    "updating": "a generation is always evaluated whole, so leave it out",
+}
+_INSTEAD |= dict.fromkeys(
+    ("strategy", "mutation", "recombination"), "the default method tunes itself, so leave it out"
+)
 
 
-class Constraint(NamedTuple):
-    """`low ≤ function(x, *args) ≤ high`."""
+def refuse_others(others: dict[str, Any], known: Iterable[str]) -> None:
+    for name in others:
+        if name in _INSTEAD:
+            raise TypeError(f"minimize has no argument {name!r}: {_INSTEAD[name]}")
+        raise TypeError(unknown("argument", name, known))
 
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    low: np.ndarray
-    high: np.ndarray
 
-    def violation(self, values: Any, xp: Any) -> Any:
-        """Measure how far the function's `values` are outside, with NumPy or `jax.numpy`."""
-        values = xp.ravel(xp.asarray(values))
-        if values.dtype == bool:
-            raise TypeError("a constraint must give numbers, not booleans")
-        if self.low.size not in (1, values.size):
-            raise ValueError(f"a constraint has {self.low.size} limits but {values.size} values")
-        values = values.astype(float)
-        # Comparing first avoids inf - inf. NaN is never inside, and stays NaN.
-        inside = (self.low <= values) & (values <= self.high)
-        nearest = xp.where(inside, 0, xp.clip(values, self.low, self.high))
-        return xp.sum(abs(xp.where(inside, 0, values) - nearest))
+def read_vectorized(vectorized: Any) -> str | None:
+    if not isinstance(vectorized, str):
+        return "rows" if vectorized else None
+    if vectorized not in ("rows", "columns"):
+        raise ValueError(f'vectorized must be True, "rows" or "columns", got {vectorized!r}')
+    return vectorized
 
 
 def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -40,20 +49,21 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
         # Like SciPy, stretch scalar limits over x0.
         limits = np.broadcast_arrays(bounds.lb, bounds.ub, np.empty(np.shape(x0)[-1:] or 1))
         return np.array(limits[0], float), np.array(limits[1], float)
-    pairs = np.array(list(bounds), object)
+    # Iterating over a DataFrame would give the names of its columns.
+    pairs = np.array(bounds if getattr(bounds, "ndim", 0) == 2 else list(bounds), object)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError("bounds must be one (low, high) pair for each variable, or a Bounds")
     return pairs[:, 0].astype(float), pairs[:, 1].astype(float)
 
 
-def read_constraints(constraints: Any, tolerance: float) -> list[Constraint]:
+def read_constraints(constraints: Any, keep_feasible: bool) -> list[Constraint]:
     if constraints is None:
         return []
     several = isinstance(constraints, list | tuple)
-    return [_read_constraint(c, tolerance) for c in (constraints if several else [constraints])]
+    return [_read_constraint(c, keep_feasible) for c in (constraints if several else [constraints])]
 
 
-def _read_constraint(constraint: Any, tolerance: float) -> Constraint:
+def _read_constraint(constraint: Any, keep_feasible: bool) -> Constraint:
     args: tuple[Any, ...] = ()
     if isinstance(constraint, dict):
         kind = str(constraint.get("type")).lower()
@@ -77,8 +87,8 @@ def _read_constraint(constraint: Any, tolerance: float) -> Constraint:
     lb, ub = np.broadcast_arrays(np.ravel(low).astype(float), np.ravel(high).astype(float))
     if not np.all(lb <= ub):
         raise ValueError(f"a constraint's lb must not exceed its ub, got {lb} and {ub}")
-    slack = np.where(lb == ub, tolerance, 0)
-    return Constraint(function, args, lb - slack, ub + slack)
+    keep = bool(keep_feasible or np.any(getattr(constraint, "keep_feasible", False)))
+    return Constraint(function, args, lb, ub, keep, takes_vector=function in (_times, _itself))
 
 
 def _times(x: Any, matrix: np.ndarray) -> Any:
@@ -92,6 +102,8 @@ def _itself(x: Any) -> Any:
 def read_seed(seed: Any) -> Array:
     if isinstance(seed, jax.Array) and not (seed.ndim == 0 and seed.dtype in ("int32", "int64")):
         return seed
+    if isinstance(seed, np.random.SeedSequence | np.random.BitGenerator):
+        seed = np.random.default_rng(seed)
     if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):
         seed = int.from_bytes((seed or np.random.default_rng()).bytes(7))
     seed = seed.item() if isinstance(seed, jax.Array) else seed

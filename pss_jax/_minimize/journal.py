@@ -1,65 +1,83 @@
 """Keep a `minimize` run's checkpoint up to date, and resume from it."""
 
+import dataclasses
 import math
 import time
 from pathlib import Path
-from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._methods.method import Method, State
 from .._storage import checkpoint
-from .task import Task
-
-
-class Saved(NamedTuple):
-    state: State
-    history: list[float]  # at least as long as the state's generations
-    compiled: bool | None  # None until that is decided
+from . import steps
+from .ledger import Ledger
+from .search import best_of
+from .task import Outcome, Task
 
 
 class Journal:
     def __init__(self, path: checkpoint.FilePath | None, method: Method, interval: float):
         self._path = None if path is None else Path(path)
-        self._method, self._interval = method, interval
-        self._written_at = -math.inf
         if self._path is not None and not self._path.parent.is_dir():
             raise FileNotFoundError(f"the checkpoint's folder {self._path.parent} does not exist")
+        exists = self._path is not None and self._path.exists()
+        self._source = self._path if exists else None
+        self.method = checkpoint.resuming(self._source, method) if self._source else method
+        self._interval, self._written_at = interval, -math.inf
 
-    def resume(self, fresh: State, task: Task, any_seed: bool) -> Saved | None:
+    def resume(self, fresh: State, task: Task, any_seed: bool) -> tuple[State, Ledger]:
         """Return what the file holds, if there is one, having checked that it is this run's."""
-        if self._path is None or not self._path.exists():
-            return None
-        state, stored = checkpoint.read(self._path, fresh, self._method)
-        reason = None
+        if self._source is None:
+            return fresh, Ledger()
+        state, stored = checkpoint.read(self._source, fresh, self.method)
         if "history" not in stored or "compiled" not in stored:
-            reason = "minimize did not write it"
-        elif not any_seed and not np.array_equal(state.key, fresh.key):
-            reason = "its seed differs"
-        elif not np.array_equal(state.start, fresh.start):  # type: ignore[arg-type]
-            reason = "its x0 differs"
-        elif not _same_functions(state, task.with_jax_input() if stored["compiled"] else task):
-            reason = "the objective or a constraint now has another value at its best point"
-        if reason:
-            raise checkpoint.mismatch(self._path, reason)
-        return Saved(state, stored["history"].tolist(), bool(stored["compiled"]))
+            raise checkpoint.mismatch(self._source, "minimize did not write it")
+        if not any_seed and not np.array_equal(state.key, fresh.key):
+            raise checkpoint.mismatch(self._source, "its seed differs")
+        if not np.array_equal(state.start, fresh.start):  # type: ignore[arg-type]
+            raise checkpoint.mismatch(self._source, "its x0 differs")
+        ledger = Ledger.restored(stored)
+        return self._revalued(self._source, state, ledger, task), ledger
 
-    def write(self, saved: Saved, now: bool = False) -> None:
+    def write(self, state: State, ledger: Ledger, now: bool = False) -> None:
         if self._path is None or not (now or time.monotonic() >= self._written_at + self._interval):
             return
-        if generations := int(saved.state.generation):
-            extras = {"history": saved.history[:generations], "compiled": bool(saved.compiled)}
-            checkpoint.write(self._path, saved.state, self._method, **extras)
+        # An interruption may have come between the updates of the two.
+        whole = len(ledger.history) == int(state.generation)
+        if whole and (ledger.history or ledger.record):
+            checkpoint.write(self._path, state, self.method, **ledger.stored())
             self._written_at = time.monotonic()
 
+    def _revalued(self, path: Path, state: State, ledger: Ledger, task: Task) -> State:
+        """Evaluate the best point again. A noisy function, which never repeats, is trusted."""
+        (x, best), number = best_of(state), int(state.best_evaluation)
+        if not math.isfinite(best.value + best.violation):
+            return state
+        if number == ledger.checked[0]:
+            best = best._replace(value=ledger.checked[1])
+        real = task.evaluate(x[None])[0]
+        if not _close(real, best, 1e-10 if task.x64 or not ledger.compiled else 1e-5):
+            if _scores(real) != _scores(task.evaluate(x[None], 1)[0]):
+                return state
+            # It may have been evaluated in float64, whatever the caller's setting.
+            in_float64 = dataclasses.replace(task, x64=True)
+            if task.x64 or not _close(in_float64.evaluate(x[None])[0], best, 1e-10):
+                reason = "the objective or a constraint now has another value at its best point"
+                raise checkpoint.mismatch(path, reason)
+            value = jnp.asarray(-real.value if state.space.maximize else real.value, float)
+            state = state.replace(best=state.best._replace(value=value))
+            ledger.checked = number, real.value
+        if real.constraints is not None and state.space.counts is None:
+            values = jnp.concatenate([real.inequalities, real.equalities])
+            state = steps.counted(state, self.method, [real]).replace(best_constraints=values)
+        return state
 
-def _same_functions(state: State, task: Task) -> bool:
-    """Evaluate the best point again. A noisy function, which never repeats itself, is trusted."""
-    if not state.best.informative:
-        return True
-    point = np.asarray(state.x)[None]
-    again = task.on_host(point)[0]
+
+def _scores(outcome: Outcome) -> str:
+    return repr((outcome.value, outcome.violation))  # under which NaN equals NaN
+
+
+def _close(a: Outcome, b: Outcome, atol: float) -> bool:
     # Compiled and eager arithmetic round differently, by more where a sum cancels.
-    if np.allclose(again, [state.fun, state.violation], rtol=1e-6, atol=1e-10):
-        return True
-    return not np.array_equal(again, task.on_host(point)[0], equal_nan=True)
+    return np.allclose([a.value, a.violation], [b.value, b.violation], rtol=1e-6, atol=atol)

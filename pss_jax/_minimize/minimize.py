@@ -1,44 +1,33 @@
 """The front door for SciPy users."""
 
-import functools
+import dataclasses
+import inspect
 import math
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from .._backend.checks import number
-from .._backend.compile import call
 from .._drivers.job import Job
 from .._drivers.progress import progress_bar
 from .._drivers.result import Record
-from .._drivers.stopping import Status, StopRules, verdict
+from .._drivers.stopping import Status, StopRules
 from .._methods.adaptive.method import AdaptivePSS
-from .._methods.method import Method, State
+from .._methods.method import Method
 from .._problem.problem import Problem
 from .._storage.checkpoint import FilePath
-from . import conventions
-from .engines import Compiled, Host, begin
-from .journal import Journal, Saved
+from . import conventions, report, request, steps
+from .journal import Journal
+from .search import Search
 from .task import Task
-from .workers import open_workers
-
-_MESSAGES = {
-    Status.FINISHED: "The budget of evaluations is spent.",
-    Status.TARGET_REACHED: "The target value was reached.",
-    Status.STALLED: "The search stalled.",
-    Status.INFEASIBLE: "No feasible point was found; x has the least violation.",
-    Status.NOT_FINITE: "The best value found is not finite.",
-    Status.OUT_OF_TIME: "The time limit was reached.",
-    Status.CALLBACK_STOPPED: "The callback stopped the search.",
-}
+from .workers import in_this_thread, open_workers
 
 
 def minimize(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     args: Any = (),
     x0: Any = None,
     method: Method | None = None,
@@ -46,128 +35,158 @@ def minimize(
     seed: Any = 0,
     integrality: Any = None,
     constraints: Any = (),
-    vectorized: bool = False,
+    vectorized: bool | str = False,
     workers: Any = None,
     callback: Callable[..., Any] | None = None,
     *,
-    jit: bool | None = None,
+    log: Any = None,
+    step: Any = None,
+    maximize: bool = False,
+    keep_feasible: bool = False,
+    equality_tolerance: float = 1e-4,
     target: float | None = None,
     patience: int | None = None,
+    tol: float | None = None,
     max_time: float | None = None,
-    equality_tolerance: float = 1e-4,
+    jit: bool | None = None,
+    fast_math: bool = True,
+    rng: Any = None,
+    record_evaluations: bool = False,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 1.0,
     progress: bool | None = None,
+    **others: Any,
 ) -> Any:
     """Minimise any Python function over a box, in float64, with SciPy's conventions.
 
+    Unless `jit=True`, the search sees the values that real calls give, `result.fun` is
+    `fun(result.x)` for a deterministic function, and a function with effects is called for every
+    evaluation.
+
     Args:
-        fun: `fun(x, *args)` gives a scalar.
-        bounds: a (low, high) pair for each variable, or `scipy.optimize.Bounds`.
-        args: further arguments of `fun`.
-        x0: one point, or one in each row, to evaluate first.
+        fun: `fun(x, *args)` gives a scalar. Or, without `bounds`, a `Problem`, whose functions
+            need not be JAX code.
+        bounds: a (low, high) pair for each variable, as a list, an array or a DataFrame; a
+            `scipy.optimize.Bounds`; or a dict of such pairs, and then `x` is a dict too.
+        args: further arguments of `fun`, as a tuple. Anything else is one argument.
+        x0: one point, or several, to evaluate first.
         method: by default `AdaptivePSS`.
         max_evals: the most evaluations: by default 30,000, or a given method's own number.
         seed: an int, a JAX key, a NumPy generator, or None for a fresh one.
-        integrality: marks the variables that are whole numbers.
+        integrality: marks the variables that are whole numbers: one flag for all, one for each,
+            or with a dict of bounds their names.
         constraints: SciPy's constraint objects or dicts. Each gets one point at a time.
-        vectorized: hand `fun` one row per candidate, for one value each.
+        vectorized: hand `fun` many points, for one value each: as rows if True or "rows", and in
+            SciPy's layout if "columns".
         workers: a number of processes (-1 for every core), a map function or an executor.
         callback: `callback(intermediate_result)` or `callback(x)`, after each generation. It
             stops the search by returning True or raising StopIteration.
-        jit: True compiles `fun`, and False calls it for every evaluation. By default it is
-            compiled only if it is JAX code that shows no side effect or randomness of its own.
-        target: stop at a feasible value this low.
-        patience: stop after this many generations without an improvement.
-        max_time: stop after this many seconds.
+        log: marks, like `integrality`, the variables to search on a logarithmic scale.
+        step: each variable's grid spacing, counted from its lower bound; 0 for a continuous one.
+        maximize: seek the largest value.
+        keep_feasible: never call `fun` at a point that breaks a constraint. A SciPy constraint's
+            own `keep_feasible` does so for that one.
         equality_tolerance: how far an equality constraint may be missed.
+        target: stop at a feasible value this good.
+        patience: stop after this many generations without an improvement.
+        tol: stop once the restarts of `AdaptivePSS` keep ending this near the best value.
+        max_time: stop after this many seconds.
+        jit: True compiles `fun`, and False calls it for every evaluation. By default it is
+            compiled if it is inert JAX code, and for as long as that reproduces real calls.
+        fast_math: as for `Problem`, if `fun` is compiled.
+        rng: SciPy's name for `seed`, which it overrides.
+        record_evaluations: keep every point, value and constraint value, also in the checkpoint.
         checkpoint: a file to keep the search in, and to resume from if it exists.
         checkpoint_interval: the least seconds between two writes of it.
         progress: show a bar; None shows it only for long work on a terminal.
+        others: none is accepted; the error says what replaces `maxiter`, `popsize` and the like.
 
     Returns:
-        A `scipy.optimize.OptimizeResult` with `x`, `fun`, `violation`, `success`, `status`,
-        `message`, `nfev`, `nit`, `history`, and `compiled`, which says how `fun` was run.
+        A `scipy.optimize.OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nfev`,
+        `nit` and `history`; `violation` and `maxcv`, the sum and the largest of the constraints'
+        violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the exceptions at
+        infeasible points; `compiled` and `why_not_compiled`; and `evaluations`, if recorded.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
     >>> result.x.round(3) + 0, result.compiled
     (array([1., 0.]), False)
     """
+    conventions.refuse_others(others, inspect.signature(minimize).parameters)
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
-    if jit and workers not in (None, 1):
-        raise ValueError("workers call fun on the host, so they cannot go with jit=True")
-    limit = math.inf if max_time is None else number("max_time", max_time, 0)
-    deadline = time.monotonic() + limit
-    tolerance = number("equality_tolerance", equality_tolerance, 0)
-    rules = conventions.read_constraints(constraints, tolerance)
-    task = Task(fun, args if isinstance(args, tuple) else (args,), rules, vectorized)
+    deadline = time.monotonic() + (
+        math.inf if max_time is None else number("max_time", max_time, 0)
+    )
     notify = None if callback is None else conventions.read_callback(callback)
+    seed = seed if rng is None else rng
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    with jax.enable_x64(True), open_workers(workers) as mapper:
-        box = Problem(
-            None,
-            *conventions.read_bounds(bounds, x0),
-            integer=integrality,
-            constraints=np.zeros_like if rules else None,  # the engines bring the real ones
-        )
-        x0 = None if x0 is None else np.atleast_1d(np.asarray(x0, float))
-        method = AdaptivePSS() if method is None else method
-        job = Job.checked(
-            box, method, x0, StopRules.checked(target, patience, None), Record(history=False)
-        )
-        method = method if max_evals is None else method.with_budget(max_evals)
-        stop = job.stop
+    with jax.enable_x64(True):
+        key, scales = conventions.read_seed(seed), request.Scales(integrality, log, step)
+        rules = conventions.read_constraints(constraints, keep_feasible)
+        args = args if isinstance(args, tuple) else (args,)
+        if isinstance(fun, Problem) and bounds is None:
+            if args or rules or vectorized or maximize or any(s is not None for s in scales):
+                raise ValueError("a Problem has its own args, constraints, scales and direction")
+            task, box, x0 = request.of_problem(fun, x0, x64, keep_feasible, key)
+        else:
+            tolerance = number("equality_tolerance", equality_tolerance, 0)
+            task = Task(fun, args, rules, tolerance, x64, conventions.read_vectorized(vectorized))
+            task, box, x0 = request.of_function(task, bounds, x0, scales, maximize)
+        box = box if fast_math else dataclasses.replace(box, fast_math=False)
+        stop = StopRules.checked(target, patience, tol)
+        job = Job.checked(box, AdaptivePSS() if method is None else method, x0, stop, Record())
+        method = job.method if max_evals is None else job.method.with_budget(max_evals)
+        obstacle = _obstacle_to_compiling(task, jit, workers)
+
         journal = Journal(checkpoint, method, number("checkpoint_interval", checkpoint_interval, 0))
-        fresh = begin(conventions.read_seed(seed), box, method, job.x0)
-        saved = journal.resume(fresh, task, seed is None) or Saved(fresh, [], None)
-        if jit is not None or mapper is not None:
-            saved = saved._replace(compiled=bool(jit))
-
-        host = Host(task, method, stop, mapper, watch=saved.compiled is None)
-        program = functools.cache(lambda: Compiled(task, box, method, stop, notify is not None))
-        history, reason = saved.history, int(stop.reason(saved.state, method))
-        nfev = len(history) * method.population
-        state = saved.state
-        try:
-            with progress_bar(progress, method.evaluations, "eval", nfev) as bar:
-                while not reason and nfev < method.evaluations:
-                    stretch = (program() if saved.compiled else host).advance(state, deadline)
-                    state, reason = stretch.state, stretch.reason
-                    history += stretch.history
-                    count = len(stretch.history) * method.population - stretch.skipped
-                    nfev += count
-                    bar.update(count)
-                    # A generation cut short counts in the result, but is redone on resuming.
-                    if not stretch.skipped:
-                        saved = Saved(state, history, saved.compiled or host.found_jax)
-                        journal.write(saved)
-                    if notify and notify(_so_far(state, history, nfev), nfev / method.evaluations):
-                        reason = reason or Status.CALLBACK_STOPPED
-                    if time.monotonic() > deadline and nfev < method.evaluations:
-                        reason = reason or Status.OUT_OF_TIME
-        finally:
-            journal.write(saved, now=True)
-        status = Status(int(call(verdict, state, int(reason))[0]))
-        result = _so_far(state, history, nfev)
-    result.update(
-        success=status < Status.INFEASIBLE or status == Status.OUT_OF_TIME,
-        status=status,
-        message=_MESSAGES[status],
-        history=np.array(history),
-        compiled=bool(saved.compiled),
-    )
-    return result
+        job = job._replace(method=journal.method)
+        state, ledger = journal.resume(steps.begin(key, job), task, any_seed=seed is None)
+        if record_evaluations and ledger.record is None:
+            ledger.record = {}
+        with open_workers(workers, task) as evaluate:
+            search = Search(task, job, evaluate, state, ledger)
+            if obstacle:
+                search.use_real_calls(obstacle)
+            elif jit:
+                search.compile()
+            else:
+                search.compile_if_trusted()
+            _finish(search, journal, notify, deadline, progress)
+        return report.final(search)
 
 
-def _so_far(state: State, history: list[float], nfev: int) -> Any:
-    from scipy.optimize import OptimizeResult  # slow to import
+def _obstacle_to_compiling(task: Task, jit: bool | None, workers: Any) -> str | None:
+    if not in_this_thread(workers):
+        if jit:
+            raise ValueError("workers call fun on the host, so they cannot go with jit=True")
+        return "workers were given"
+    if task.noise is not None:
+        if jit:
+            raise ValueError("minimize does not compile a stochastic Problem; pss_run does")
+        return "the problem is stochastic"
+    return None if jit or jit is None else "jit is False"
 
-    violation = 0.0 if state.best.violation is None else float(state.best.violation)
-    return OptimizeResult(
-        x=np.array(state.best.x),
-        fun=history[-1],
-        violation=violation,
-        nfev=nfev,
-        nit=len(history) - 1,
-    )
+
+def _finish(
+    search: Search, journal: Journal, notify: Any, deadline: float, progress: bool | None
+) -> None:
+    """Advance to the end, with what only the host can do between generations."""
+    budget = search.job.method.evaluations
+    try:
+        with progress_bar(progress, budget, "eval", search.spent) as bar:
+            while not search.finished:
+                spent = search.spent
+                if not search.advance(deadline, single=notify is not None):
+                    continue
+                bar.update(search.spent - spent)
+                journal.write(search.state, search.ledger)
+                if notify is not None:
+                    so_far = report.so_far(search)
+                    with search.task.precision():
+                        if notify(so_far, search.spent / budget):
+                            search.reason = search.reason or Status.CALLBACK_STOPPED
+                if time.monotonic() > deadline and not search.finished:
+                    search.reason = Status.OUT_OF_TIME
+    finally:
+        journal.write(search.state, search.ledger, now=True)

@@ -1,75 +1,248 @@
-"""The user's objective and constraints, evaluated on the host or traced by JAX."""
+"""The user's objective and constraints, and real calls of them.
 
+This module needs only NumPy, so that worker processes start without importing JAX.
+"""
+
+import contextlib
 import dataclasses
+import math
+import sys
+import time
 import uuid
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-
-from .conventions import Constraint
-
-Table = list[tuple[float, float]]  # each candidate's value and violation
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint(NamedTuple):
+    """`low ≤ function(x, *args) ≤ high`."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    low: np.ndarray
+    high: np.ndarray
+    keep_feasible: bool = False
+    takes_vector: bool = False  # even where the variables have names
+
+    def split(self, output: Any, xp: Any) -> tuple[Any, Any, Any]:
+        """Give the function's values, and from them the rows g ≤ 0 and the rows h = 0."""
+        values = xp.ravel(xp.asarray(output))
+        if values.dtype == bool:
+            raise TypeError("a constraint must give numbers, not booleans")
+        if values.dtype.kind in "OSUc":
+            raise TypeError(f"a constraint must give real numbers, got {output!r}")
+        if self.low.size not in (1, values.size):
+            raise ValueError(f"a constraint has {self.low.size} limits but {values.size} values")
+        values = values.astype(float)
+        low, high = (np.broadcast_to(limit, values.shape) for limit in (self.low, self.high))
+        equal = low == high
+        below, above = ~equal & (low > -np.inf), ~equal & (high < np.inf)
+        inequalities = xp.concatenate([low[below] - values[below], values[above] - high[above]])
+        return values, inequalities, values[equal] - low[equal]
+
+
+class Outcome(NamedTuple):
+    """What one candidate came to. The arrays are None without constraints, or if those failed."""
+
+    value: float
+    violation: float = 0.0
+    constraints: Any = None  # as the user's functions gave them
+    inequalities: Any = None
+    equalities: Any = None
+    skipped: bool = False  # the objective was kept from this infeasible point
+    failed: bool = False  # it raised an exception at this infeasible point
+
+
+@dataclasses.dataclass(eq=False)
 class Task:
     """What there is to compute for each candidate. It can be pickled if the functions can."""
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
     constraints: list[Constraint]
-    vectorized: bool
+    tolerance: float  # of an equality
+    x64: bool  # the caller's setting, under which the functions mean what their author saw
+    batch: str | None = None  # "rows" or "columns", if the objective takes many points
+    unravel: Callable[[Any], Any] | None = None  # from a vector to the user's form of x
+    noise: Callable[[int], Any] | None = None  # the key of a stochastic objective's nth call
+    # Found out by calling:
+    needs_jax_input: bool = False
+    returned_jax: bool = False
+    axes_checked: bool = False
     token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
     def __dask_tokenize__(self) -> str:
         """Spare Dask from hashing the user's functions, which is slow and can fail."""
         return self.token
 
-    def output(self, rows: np.ndarray) -> Any:
-        """Call the objective on a copy, which it may overwrite: all rows, or the only one."""
-        return self.function(rows.copy() if self.vectorized else rows[0].copy(), *self.args)
+    @property
+    def code(self) -> tuple[Any, ...]:
+        """Everything of the user's that a call can reach."""
+        return self.function, self.args, [(c.function, c.args) for c in self.constraints]
 
-    def finish(self, rows: np.ndarray, output: Any) -> Table:
-        plain = isinstance(output, float) and len(rows) == 1  # the usual case, kept quick
-        values = [output] if plain else _values(output, len(rows), np).tolist()
+    def point(self, vector: Any) -> Any:
+        return vector if self.unravel is None else self.unravel(vector)
+
+    def outcomes(self, rows: np.ndarray, first: int = 0) -> Iterator[list[Outcome]]:
+        """Evaluate the rows, numbered from `first`, and yield after each call of the objective."""
+        if self.batch is not None:
+            yield self._evaluate(rows, first)
+            return
+        for index in range(len(rows)):
+            yield self._evaluate(rows[index : index + 1], first + index)
+
+    def evaluate(self, rows: np.ndarray, first: int = 0) -> list[Outcome]:
+        with self.precision():
+            return [outcome for group in self.outcomes(rows, first) for outcome in group]
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """Restore the caller's precision, which is per thread."""
+        jax = sys.modules.get("jax")
+        return contextlib.nullcontext() if jax is None else jax.enable_x64(self.x64)
+
+    def on_worker(self, job: tuple[int, np.ndarray]) -> tuple[list[tuple[Any, ...]], float]:
+        """Give plain tuples, which pickle fast, and the longest time that one took."""
+        (first, rows), outcomes, longest = job, [], 0.0
+        for index in range(len(rows)):
+            began = time.perf_counter()
+            outcomes.append(tuple(self.evaluate(rows[index : index + 1], first + index)[0]))
+            longest = max(longest, time.perf_counter() - began)
+        return outcomes, longest
+
+    def objective_at(self, rows: Any, number: int, xp: Any = np) -> Any:
+        """Call the objective once, on all rows or the only one, and check what it returns."""
+        x = rows[0] if self.batch is None else rows if self.batch == "rows" else rows.T
+        keywords = {} if self.noise is None else {"key": self.noise(number)}
+        form = self.point if self.batch != "columns" else _itself
+        output = self._call(self.function, x, form, self.args, keywords)
+        if isinstance(output, float) and len(rows) == 1:  # the usual case, kept quick
+            return [output]
+        self.returned_jax |= type(output).__module__.startswith("jax")
+        return _values(output, rows.shape, self.batch, xp)
+
+    def constraint_at(self, constraint: Constraint, x: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+        form = _itself if constraint.takes_vector else self.point
+        return constraint.split(self._call(constraint.function, x, form, constraint.args, {}), xp)
+
+    def violation(self, inequalities: Any, equalities: Any, xp: Any = np) -> Any:
+        excess = xp.concatenate([inequalities, abs(equalities) - self.tolerance])
+        return xp.sum(xp.maximum(excess, 0))
+
+    def _call(self, function: Any, x: Any, form: Any, args: Any, keywords: Any) -> Any:
+        if not self.needs_jax_input:
+            try:
+                return function(form(x.copy()), *args, **keywords)  # which it may overwrite
+            except (AttributeError, TypeError) as error:
+                # Only a JAX array has `.at`, or takes a traced index.
+                traced_index = type(error).__name__ == "TracerArrayConversionError"
+                if getattr(error, "name", None) != "at" and not traced_index:
+                    raise
+                self.needs_jax_input = True
+        import jax
+
+        args = jax.tree.map(lambda a: jax.numpy.asarray(a) if _is_numeric(a) else a, args)
+        return function(form(jax.numpy.asarray(x, float)), *args, **keywords)
+
+    def _evaluate(self, rows: np.ndarray, number: int) -> list[Outcome]:
         if not self.constraints:
-            return [(value, 0.0) for value in values]
-        return list(zip(values, map(self._violation, rows), strict=True))
+            return [Outcome(float(value)) for value in self._objective(rows, number)]
+        # The constraints to keep come before the objective, and the others after it.
+        parts = [self._constraints(x, [None] * len(self.constraints), kept=True) for x in rows]
+        skipped = np.array([self._summary(found).violation != 0 for found in parts])
+        failed, values = np.zeros(len(rows), bool), np.full(len(rows), np.nan)
+        try:
+            values[~skipped] = self._objective(rows[~skipped], number)
+        except Exception:
+            parts = list(map(self._constraints_if_possible, rows, parts))
+            failed = ~skipped & [self._summary(found).violation > 0 for found in parts]
+            if not failed.any():
+                raise
+        if failed.any():  # the rest of a batch may be sound
+            values[~skipped & ~failed] = self._objective(rows[~skipped & ~failed], number)
+        outcomes = []
+        for x, found, value, was_skipped, has_failed in zip(
+            rows, parts, values.tolist(), skipped.tolist(), failed.tolist(), strict=True
+        ):
+            if not has_failed:
+                complete = self._constraints_if_possible if was_skipped else self._constraints
+                found = complete(x, found)
+            summary = self._summary(found)
+            outcomes.append(summary._replace(value=value, skipped=was_skipped, failed=has_failed))
+        return outcomes
 
-    def _violation(self, x: np.ndarray) -> float:
-        return sum(c.violation(c.function(x.copy(), *c.args), np) for c in self.constraints)
+    def _objective(self, rows: np.ndarray, number: int) -> Sequence[float]:
+        if not len(rows):
+            return []
+        # A square batch would hide a function that expects the other layout.
+        if len(rows) == rows.shape[1] > 1 and not self.axes_checked:
+            return [*self._objective(rows[:-1], number), *self._objective(rows[-1:], number)]
+        try:
+            values = self.objective_at(rows, number)
+        except Exception as error:
+            self._note(error, "the objective", rows[0] if len(rows) == 1 else rows)
+            raise
+        self.axes_checked = True
+        return values
 
-    def on_host(self, rows: np.ndarray) -> Table:
-        return self.finish(rows, self.output(rows))
+    def _constraints(self, x: np.ndarray, found: list[Any], kept: bool = False) -> list[Any]:
+        """Fill in the constraints not yet evaluated, or only those to keep."""
+        try:
+            return [
+                self.constraint_at(c, x) if part is None and (c.keep_feasible or not kept) else part
+                for c, part in zip(self.constraints, found, strict=True)
+            ]
+        except Exception as error:
+            self._note(error, "a constraint", x)
+            raise
 
-    def on_worker(self, job: tuple[int, np.ndarray]) -> Table:
-        """The evaluation's number keeps Dask from taking a repeated point for a repeated job."""
-        with jax.enable_x64(True):  # as in the caller's thread
-            return self.on_host(job[1])
+    def _constraints_if_possible(self, x: np.ndarray, found: list[Any]) -> list[Any]:
+        """Where the objective gave nothing, a constraint that reads its results may fail too."""
+        found = list(found)
+        for index, constraint in enumerate(self.constraints):
+            with contextlib.suppress(Exception):
+                found[index] = found[index] or self.constraint_at(constraint, x)
+        return found
 
-    def with_jax_input(self) -> "Task":
-        """Hand the objective JAX arrays on the host too."""
-        return dataclasses.replace(self, function=lambda x, *a: self.function(jnp.asarray(x), *a))
+    def _summary(self, found: list[Any]) -> Outcome:
+        known = [part for part in found if part is not None]
+        if not known:
+            return Outcome(math.nan)
+        values, inequalities, equalities = map(np.concatenate, zip(*known, strict=True))
+        violation = float(self.violation(inequalities, equalities))
+        if len(known) < len(found):
+            return Outcome(math.nan, violation)
+        return Outcome(math.nan, violation, values, inequalities, equalities)
 
-    def traced_objective(self, x: Array) -> Array:
-        return _values(self.function(x[None] if self.vectorized else x, *self.args), 1, jnp)[0]
+    def _note(self, error: Exception, what: str, x: np.ndarray) -> None:
+        with np.printoptions(floatmode="unique"):
+            where = f"x = {self.point(x)!r}" if x.ndim == 1 else f"one of these rows:\n{x!r}"
+        error.add_note(f"This came from {what}, at {where}")
 
-    def traced_violation(self, x: Array) -> Any:
-        return sum(c.violation(c.function(x, *c.args), jnp) for c in self.constraints)
+
+def _itself(x: Any) -> Any:
+    return x
 
 
-def _values(output: Any, count: int, xp: Any) -> Any:
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+
+
+def _values(output: Any, shape: tuple[int, int], batch: str | None, xp: Any) -> Any:
     """Check the objective's output. As in SciPy, an array of size 1 counts as a scalar."""
-    wanted = "a scalar" if count == 1 else f"one value for each row, shape {(count,)}"
-    if output is None or isinstance(output, str | bytes | dict):
-        raise TypeError(f"the objective must return {wanted}, got {output!r}")
+    count = shape[0]
+    wanted = "a scalar" if batch is None else f"one value for each {batch[:-1]}, shape {(count,)}"
+    is_pair = isinstance(output, tuple | list) and len(output) != count
+    if output is None or isinstance(output, str | bytes | dict) or (is_pair and batch is None):
+        found = f"a {type(output).__name__} of {len(output)}" if is_pair else repr(output)
+        raise TypeError(f"the objective must return {wanted}, got {found}")
     values = xp.asarray(output)
     if values.size != count or max(values.shape, default=1) != count:
-        raise ValueError(f"the objective must return {wanted}, got shape {values.shape}")
+        hint = ""
+        if batch is not None and values.size == shape[1]:
+            other = '"columns"' if batch == "rows" else "True"
+            hint = f"; if it expects the other layout, pass vectorized={other}"
+        raise ValueError(f"the objective must return {wanted}, got shape {values.shape}{hint}")
     if values.dtype.kind == "c":
         raise TypeError(f"the objective must return real numbers, got {values.dtype}")
     return values.astype(float).reshape(count)

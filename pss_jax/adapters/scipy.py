@@ -1,5 +1,6 @@
 """A custom method for `scipy.optimize.minimize`."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -13,11 +14,18 @@ from .._minimize.minimize import minimize
 __all__ = ["pss"]
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "disp": "progress", "rng": "seed"}
+# SciPy's `tol` is that of a local method, far from what ours means.
 _UNUSED = "jac", "hess", "hessp", "tol"
 
 
 def pss(fun: Callable[..., Any], x0: Any, bounds: Any = None, **options: Any) -> Any:
-    """Pass this as `method=`. Its `options` are the keywords of `pss_jax.minimize`.
+    """Pass this as `method=` to `scipy.optimize.minimize`, which calls it.
+
+    Args:
+        fun: the objective.
+        x0: a point to evaluate first.
+        bounds: finite ones, which are required.
+        options: the keywords of `pss_jax.minimize`, and SciPy's `maxfev` and `disp`.
 
     >>> import scipy.optimize
     >>> result = scipy.optimize.minimize(
@@ -32,4 +40,17 @@ def pss(fun: Callable[..., Any], x0: Any, bounds: Any = None, **options: Any) ->
     for name in options.keys() - known.keys():
         if options.pop(name) is not None:
             warnings.warn(unknown("option", name, known), OptimizeWarning, stacklevel=3)
+    if options.get("callback") is not None:
+        options["callback"] = _stopping_only_on_true(options["callback"])
     return minimize(fun, bounds, x0=x0, **options)
+
+
+def _stopping_only_on_true(callback: Callable[..., Any]) -> Callable[..., bool]:
+    """SciPy's own methods ignore what a callback returns, such as the count from `file.write`."""
+
+    @functools.wraps(callback)
+    def wrapped(*args: Any, **kwargs: Any) -> bool:
+        answer = callback(*args, **kwargs)
+        return (isinstance(answer, bool) or getattr(answer, "dtype", None) == "bool") and answer
+
+    return wrapped

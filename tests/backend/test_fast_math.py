@@ -62,7 +62,9 @@ def test_exp_and_the_logarithms_are_within_four_ulp(precision):
 def test_powers_are_within_four_ulp(precision):
     rng, x = np.random.default_rng(2), np.r_[every_size(precision), np.linspace(0.5, 2, 3000)]
     reach = np.log(np.finfo(precision).max) / np.maximum(abs(np.log(x)), 1)
-    y = rng.uniform(-1, 1, len(x)) * np.where(rng.random(len(x)) < 0.8, np.minimum(reach, 32), reach)
+    y = rng.uniform(-1, 1, len(x)) * np.where(
+        rng.random(len(x)) < 0.8, np.minimum(reach, 32), reach
+    )
     assert ulps("power", x.astype(precision), y.astype(precision)) <= 4
 
 

@@ -69,6 +69,8 @@ def test_compiled_calls_share_a_program_but_never_a_stale_one(caplog):
         np.testing.assert_allclose(result.x, 3, atol=0.1)
         offset = 7.0
         assert minimize(objective, BOX, args=(np.ones(2), 2), method=SMALL).fun > 7
+        assert "_generations" not in caplog.text
+        assert minimize(objective, BOX, args=(np.ones(2), 4), method=SMALL).compiled
         assert "_generations" in caplog.text
 
 
@@ -243,6 +245,14 @@ def test_the_progress_bar_counts_evaluations(jit, capsys):
         ({"method": "PSS"}, r"an instance such as PSS\(\)"),
         ({"workers": 0}, "workers must be a positive number"),
         ({"constraints": {"type": "inequ", "fun": bowl}}, "did you mean 'ineq'"),
+        ({"fun": lambda x: (1.0, {"rmse": 1.0})}, "a scalar, got a tuple of 2"),
+        ({"maxiter": 5}, "give the budget as max_evals"),
+        ({"popsize": 5}, r"AdaptivePSS\(batch"),
+        ({"max_eval": 5}, "did you mean 'max_evals'"),
+        ({"vectorized": "cols"}, 'True, "rows" or "columns"'),
+        ({"bounds": {"rate": (1, 0)}}, r"x\['rate'\]: lower must not exceed upper"),
+        ({"bounds": {"rate": (0, 1)}, "log": ["rat"]}, "log names 'rat', but the variables"),
+        ({"bounds": {"a": (0, 1), "b": (0, 1)}, "x0": {"a": 0}}, "x0 lacks 'b'"),
         ({"constraints": bowl}, "a constraint must be a NonlinearConstraint"),
     ],
 )

@@ -1,4 +1,6 @@
 import os
+import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax.numpy as jnp
@@ -47,8 +49,9 @@ def test_threads_and_map_functions_change_nothing(alone):
 
 
 def test_a_workers_exception_is_the_users_own():
-    with pytest.raises(KeyError, match="mesh"):
+    with pytest.raises(KeyError, match="mesh") as raised:
         solve(lambda x: {}["mesh"], 2)
+    assert "at x = array([" in raised.value.__notes__[0]
 
 
 def test_a_dask_cluster_changes_nothing():
@@ -68,8 +71,25 @@ def test_a_dask_cluster_changes_nothing():
 
         options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
         with LocalCluster(**options) as cluster, Client(cluster) as client:
-            for workers in None, client, client.get_executor():
+            for workers in None, client, client.get_executor(), client.map:
                 print(solve(workers).history.tolist())
     """)
-    alone, by_client, by_executor = output_of(cluster).splitlines()
-    assert alone == by_client == by_executor
+    alone, by_client, by_executor, by_map = output_of(cluster).splitlines()
+    assert alone == by_client == by_executor == by_map
+
+
+def test_workers_start_without_jax_and_share_slow_evaluations_evenly(tmp_path):
+    def objective(p):
+        assert "jax" not in sys.modules
+        (tmp_path / str(os.getpid())).touch()
+        # The first candidate ends only when the others have, which one process could not do.
+        (tmp_path / f"done {p['a']}").touch()
+        deadline = time.monotonic() + 60
+        while p["a"] == 0 and len(list(tmp_path.glob("done*"))) < 6:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        return p["a"]
+
+    result = minimize(objective, {"a": (0, 1)}, x0={"a": 0}, method=PSS(6, 0), workers=2)
+    assert result.x == {"a": 0}
+    assert len(list(tmp_path.glob("[0-9]*"))) == 2

@@ -1,0 +1,93 @@
+"""A task traced by JAX."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
+
+from .._backend.compile import call
+from .._backend.tracing import Traced, trace
+from .._problem.problem import Problem
+from .task import Outcome, Task
+
+
+class Program(NamedTuple):
+    traced: Traced  # from a vector to an `Outcome` of arrays
+
+    @classmethod
+    def of(cls, task: Task, box: Problem, x64: bool) -> "Program":
+        def outcome(x: Array) -> Outcome:
+            value = jnp.asarray(task.objective_at(x[None], 0, jnp)[0], float)
+            parts = [task.constraint_at(c, x, jnp) for c in task.constraints]
+            if not parts:
+                return Outcome(value)  # type: ignore[arg-type]
+            values, inequalities, equalities = map(jnp.concatenate, zip(*parts, strict=True))
+            for constraint, (_, g, h) in zip(task.constraints, parts, strict=True):
+                if constraint.keep_feasible:  # the objective may well be NaN there
+                    worst = -jnp.inf if box.maximize else jnp.inf
+                    value = jnp.where(task.violation(g, h, jnp) == 0, value, worst)
+            violation = task.violation(inequalities, equalities, jnp)
+            return Outcome(value, violation, values, inequalities, equalities)  # type: ignore[arg-type]
+
+        with jax.enable_x64(x64):
+            x = jax.ShapeDtypeStruct(np.shape(box.lower), jnp.result_type(float))
+            options: Any = {"fast_math": box.fast_math, "differentiable": False, "recall": False}
+            traced = trace(outcome, (x,), **options)
+            # Fix the constants' precision, which would otherwise follow the search's.
+            return cls(jax.tree.map(jax.device_put, traced))
+
+    def equations(self) -> Iterator[JaxprEqn]:
+        def within(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+            yield from jaxpr.eqns
+            for inner in subjaxprs(jaxpr):
+                yield from within(inner)
+
+        return within(self.traced.program.jaxpr)
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.traced.program.jaxpr.effects)
+
+    @property
+    def draws_random_numbers(self) -> bool:
+        return any("random" in equation.primitive.name for equation in self.equations())
+
+    @property
+    def uses_float32(self) -> bool:
+        results = (var.aval for equation in self.equations() for var in equation.outvars)
+        return any(str(getattr(result, "dtype", "")) == "float32" for result in results)
+
+    def evaluate(self, rows: np.ndarray) -> list[Outcome]:
+        columns = jax.device_get(call(_evaluate, self.traced, rows, tuning="compile time"))
+        return [jax.tree.map(lambda column, i=i: column[i], columns) for i in range(len(rows))]
+
+    def as_problem(self, box: Problem) -> Problem:
+        functions: dict[str, Any] = {"objective": _value}
+        if box.constraints is not None:
+            functions.update(constraints=_inequalities, equalities=_equalities)
+        return dataclasses.replace(box, args=(self.traced,), **functions)
+
+
+def _at(x: Array, traced: Traced) -> Outcome:
+    return traced(x.astype(traced.program.jaxpr.invars[-1].aval.dtype))  # type: ignore[attr-defined]
+
+
+def _evaluate(traced: Traced, rows: Array) -> Outcome:
+    return jax.vmap(_at, (0, None))(rows, traced)
+
+
+def _value(x: Array, traced: Traced) -> Any:
+    return _at(x, traced).value
+
+
+def _inequalities(x: Array, traced: Traced) -> Array:
+    return _at(x, traced).inequalities
+
+
+def _equalities(x: Array, traced: Traced) -> Array:
+    return _at(x, traced).equalities

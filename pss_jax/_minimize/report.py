@@ -1,0 +1,65 @@
+"""Put a run of `minimize` in SciPy's terms."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend.compile import call
+from .._drivers.stopping import Status, verdict
+from .search import Search, best_of
+
+_MESSAGES = {
+    Status.FINISHED: "The budget of evaluations is spent.",
+    Status.TARGET_REACHED: "The target value was reached.",
+    Status.STALLED: "The search stalled.",
+    Status.CONVERGED: "Restarts kept converging to the same value.",
+    Status.INFEASIBLE: "No feasible point was found; x has the least violation.",
+    Status.NOT_FINITE: "The best value found is not finite.",
+    Status.OUT_OF_TIME: "The time limit was reached.",
+    Status.CALLBACK_STOPPED: "The callback stopped the search.",
+}
+
+
+def so_far(search: Search) -> Any:
+    from scipy.optimize import OptimizeResult  # slow to import
+
+    ledger, cut = search.ledger, search.cut
+    x, best = best_of(search.latest)
+    number, real = ledger.checked
+    misses = [rows for rows in (best.inequalities, best.equalities) if rows is not None]
+    if best.equalities is not None:
+        misses.append(-best.equalities)
+    maxcv = float(np.max(np.hstack([0.0, *misses]))) if misses else best.violation
+    return OptimizeResult(
+        x=search.task.point(x),
+        fun=real if number == int(search.latest.best_evaluation) else best.value,
+        violation=best.violation,
+        maxcv=best.violation if np.isnan(maxcv) else maxcv,
+        inequalities=best.inequalities,
+        equalities=best.equalities,
+        nfev=search.spent - ledger.skipped - sum(outcome.skipped for outcome in cut),
+        nfail=ledger.failed + sum(outcome.failed for outcome in cut),
+        nit=len(ledger.history) + bool(cut) - 1,
+    )
+
+
+def final(search: Search) -> Any:
+    result, searched = so_far(search), best_of(search.latest)[1].value
+    status, success = call(verdict, search.latest, np.int32(search.reason))
+    status = Status(int(status))
+    if status == Status.NOT_FINITE and 0 < result.violation < np.inf:
+        status = Status.INFEASIBLE  # where the objective was never called, or failed
+    history = np.array(search.ledger.history + [searched] * bool(search.cut))
+    # A program's rounding must not show in the history either.
+    low, high = sorted([searched, result.fun])
+    history[(low <= history) & (history <= high)] = result.fun
+    result.update(
+        success=bool(success),
+        status=status,
+        message=_MESSAGES[status],
+        history=history,
+        compiled=search.ledger.compiled,
+        why_not_compiled=search.why_not_compiled,
+        evaluations=search.ledger.evaluations(search.task, search.latest.space.size),
+    )
+    return result

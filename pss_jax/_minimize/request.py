@@ -1,0 +1,147 @@
+"""Turn what `minimize` was given into a task to evaluate and a flat box to search."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._problem.problem import Problem
+from .._problem.space import check_start
+from . import conventions
+from .task import Constraint, Task
+from .variables import Named, Nested
+
+
+class Request(NamedTuple):
+    task: Task
+    box: Problem  # without functions, and with flat variables
+    x0: np.ndarray | None
+
+
+class Scales(NamedTuple):
+    """How each variable is searched, under the names of `minimize`'s arguments."""
+
+    integrality: Any
+    log: Any
+    step: Any
+
+
+def of_function(task: Task, bounds: Any, x0: Any, scales: Scales, maximize: bool) -> Request:
+    if isinstance(bounds, Mapping):
+        return _of_named(task, bounds, x0, scales, maximize)
+    lower, upper = conventions.read_bounds(bounds, x0)
+    # As in SciPy, one entry stands for all variables.
+    scales = Scales(*(np.ravel(s)[0] if np.shape(s) == (1,) else s for s in scales))
+    x0 = None if x0 is None else np.atleast_1d(np.asarray(x0, float))
+    return Request(task, _box(task, lower, upper, scales, maximize), x0)
+
+
+def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: Any) -> Request:
+    """Take everything from a `Problem`, whose functions need not be JAX code."""
+    if problem.objective is None:
+        raise TypeError("this problem has no objective, so it serves ask and tell only")
+    leaves, structure = jax.tree.flatten(problem.lower)
+    shapes = [np.shape(leaf) for leaf in leaves]
+    is_vector = jax.tree_util.treedef_is_leaf(structure) and len(shapes[0]) == 1
+    kinds = (problem.constraints, -np.inf), (problem.equalities, 0.0)
+    constraints = [
+        Constraint(functools.partial(_flattened, f), problem.args, np.array([low]), np.zeros(1))
+        for f, low in kinds
+        if f is not None
+    ]
+    task = Task(
+        problem.objective,
+        problem.args,
+        [c._replace(keep_feasible=keep_feasible) for c in constraints],
+        float(problem.equality_tolerance),
+        x64,
+        unravel=None
+        if is_vector
+        else Nested(shapes, functools.partial(jax.tree.unflatten, structure)),
+        noise=functools.partial(jax.random.fold_in, key) if problem.stochastic else None,
+    )
+
+    def flat(tree: Any) -> Any:
+        return None if tree is None else as_rows(tree, 1)[0]
+
+    scales = Scales(None, flat(problem.log), flat(problem.step))
+    box = _box(task, flat(problem.lower), flat(problem.upper), scales, problem.maximize)
+    box = dataclasses.replace(box, fast_math=problem.fast_math)
+    if x0 is not None:
+        points = check_start(problem, x0)
+        x0 = as_rows(points, len(jax.tree.leaves(points)[0]))
+    return Request(task, box, x0)
+
+
+def as_rows(points: Any, count: int) -> np.ndarray:
+    return np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(points)]).astype(
+        float
+    )
+
+
+def _of_named(task: Task, bounds: Any, x0: Any, scales: Scales, maximize: bool) -> Request:
+    lower, upper = {}, {}
+    for name, pair in bounds.items():
+        if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
+            raise ValueError(f"bounds[{name!r}] must be a (low, high) pair, got {pair!r}")
+        lower[name], upper[name] = np.broadcast_arrays(*(np.asarray(p, float) for p in pair))
+    if not bounds:
+        raise ValueError("the bounds hold no variable")
+    if task.batch == "columns":
+        raise ValueError("with named variables pass vectorized=True, for a dict of arrays")
+    named = Named({name: low.shape for name, low in lower.items()})
+
+    def flat(option: str, given: Any) -> Any:
+        is_names = isinstance(given, list | tuple | set) and all(isinstance(g, str) for g in given)
+        if is_names or isinstance(given, str):
+            given = dict.fromkeys([given] if isinstance(given, str) else given, True)
+        if isinstance(given, Mapping):
+            return named.ravel(option, given, default=0)
+        if np.ndim(given) and np.size(given) != (size := len(named.ravel("bounds", lower))):
+            raise ValueError(f"{option} must be a dict, names, or a value for each of {size}")
+        return given
+
+    scales = Scales(*map(flat, Scales._fields, scales))
+    # Checked by name first, so that an error says which variable is at fault.
+    by_name = [None if s is None else named(np.asarray(s)) if np.ndim(s) else s for s in scales]
+    problem = Problem(None, lower, upper, integer=by_name[0], log=by_name[1], step=by_name[2])
+    if x0 is not None:
+        points = [x0] if isinstance(x0, Mapping) else list(x0)
+        if not all(isinstance(point, Mapping) for point in points):
+            raise TypeError("with named variables, x0 must be a dict or a list of dicts")
+        x0 = np.array([named.ravel("x0", point) for point in points], float)
+        check_start(problem, named(x0))
+    task = dataclasses.replace(task, unravel=named)
+    limits = named.ravel("bounds", lower), named.ravel("bounds", upper)
+    return Request(task, _box(task, *limits, scales, maximize), x0)
+
+
+def _box(task: Task, lower: Any, upper: Any, scales: Scales, maximize: bool) -> Problem:
+    return Problem(
+        None,
+        lower,
+        upper,
+        integer=scales.integrality,
+        log=scales.log,
+        step=scales.step,
+        maximize=bool(maximize),
+        constraints=_uncounted if task.constraints else None,
+        equality_tolerance=task.tolerance,
+    )
+
+
+def _uncounted(x: Any) -> Any:
+    raise NotImplementedError("the constraints are counted when they are first called for real")
+
+
+def _flattened(function: Callable[..., Any], *arguments: Any) -> Any:
+    leaves = jax.tree.leaves(function(*arguments))
+    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+    parts = [xp.ravel(xp.asarray(leaf)) for leaf in leaves]
+    if any(part.dtype == bool for part in parts):
+        raise TypeError("constraints must give numbers that are ≤ 0 where feasible, not booleans")
+    return xp.concatenate([xp.zeros(0), *(part.astype(float) for part in parts)])

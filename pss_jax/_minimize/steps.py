@@ -1,0 +1,101 @@
+"""The compiled steps of `minimize`: ask and tell around host calls, or many generations at once."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.compile import call
+from .._drivers.evaluate import scalar_objective
+from .._drivers.generations import generations
+from .._drivers.job import Job
+from .._drivers.stopping import StopRules
+from .._methods.method import Method, State
+from .._problem.constraints import Counts
+from .ledger import columns
+from .task import Outcome
+
+LONGEST_STRETCH = 4096  # generations in one compiled call
+# One run of a method takes less time than compiling it.
+_call = functools.partial(call, tuning="compile time")
+
+
+def begin(key: Array, job: Job) -> State:
+    return _call(_init, key, job)
+
+
+def ask(state: State, method: Method) -> np.ndarray:
+    return np.asarray(_call(_ask, state, method))
+
+
+def counted(state: State, method: Method, outcomes: list[Outcome]) -> State:
+    """Make room for each constraint's value, as soon as an outcome shows how many there are."""
+    if state.space.counts is None:
+        for outcome in outcomes:
+            if outcome.constraints is not None:
+                counts = Counts(len(outcome.inequalities), len(outcome.equalities))
+                return _call(_counted, state, method, counts=counts)
+    return state
+
+
+def tell(
+    state: State, job: Job, rows: np.ndarray, outcomes: list[Outcome]
+) -> tuple[State, np.ndarray, float, int]:
+    """Give the new state, its candidates, its best value and the stop rule that holds.
+
+    Rows without an outcome count as failures.
+    """
+    # An infeasible point without a value still shows the way to the feasible ones.
+    worst = -np.inf if state.space.maximize else np.inf
+    table = np.full(
+        (len(rows), 1 + state.space.constrained + sum(state.space.counts or ())), np.nan
+    )
+    table[: len(outcomes), 0] = [worst if o.skipped or o.failed else o.value for o in outcomes]
+    if state.space.constrained:
+        found = columns(outcomes)
+        known = np.column_stack([found["violation"], found["inequalities"], found["equalities"]])
+        if known.shape[1] not in (1, table.shape[1] - 1):
+            raise ValueError("the constraints must give the same number of values at every point")
+        table[: len(outcomes), 1 : 1 + known.shape[1]] = known
+    state, candidates, summary = _call(_tell_and_ask, state, job.method, job.stop, rows, table)
+    best, reason = np.asarray(summary).tolist()
+    return state, np.asarray(candidates), best, int(reason)
+
+
+def stretch(state: State, job: Job, until: int) -> tuple[State, list[float], int]:
+    """Go on to generation `until` in one program. Give the state, the history and the stop rule."""
+    end, history, reason = _call(_generations, state, job, np.int32(until))
+    done = int(end.generation) - int(state.generation)
+    return end, np.asarray(history)[:done].tolist(), int(reason)
+
+
+def _init(key: Array, job: Job) -> State:
+    return job.method.init(key, job.problem, job.x0)
+
+
+def _ask(state: State, method: Method) -> Array:
+    return method.ask(state)
+
+
+def _counted(state: State, method: Method, counts: Counts) -> State:
+    return method._counting(state, counts)
+
+
+def _tell_and_ask(
+    state: State, method: Method, stop: StopRules, rows: Array, table: Array
+) -> tuple[State, Array, Array]:
+    # One table in and one summary out, since each array that crosses to the host costs time.
+    constraints: dict[str, Any] = {"violations": table[:, 1]} if state.space.constrained else {}
+    if (counts := state.space.counts) is not None:
+        split = 2 + counts.inequalities
+        constraints.update(inequalities=table[:, 2:split], equalities=table[:, split:])
+    state = method.tell(state, rows, table[:, 0], **constraints)
+    summary = jnp.stack([state.fun, stop.reason(state, method).astype(float)])
+    return state, method.ask(state), summary
+
+
+def _generations(state: State, job: Job, until: Array) -> tuple[State, Array, Array]:
+    end, rows = generations(state, job, scalar_objective(job.problem), LONGEST_STRETCH, until)
+    return end.state, rows["history"], end.reason

@@ -1,0 +1,58 @@
+"""Between the flat vector that `minimize` searches, and named or nested variables.
+
+Like `task`, this module goes to worker processes, so it needs only NumPy.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Named:
+    """Variables in a dict, in the user's order."""
+
+    shapes: dict[Any, tuple[int, ...]]
+
+    def __call__(self, vector: Any) -> dict[Any, Any]:
+        return dict(zip(self.shapes, _parts(vector, list(self.shapes.values())), strict=True))
+
+    def ravel(self, option: str, given: Mapping[Any, Any], default: Any = None) -> np.ndarray:
+        """Flatten a dict of settings, each one number for its variable or shaped like it."""
+        for name in given.keys() - self.shapes.keys():
+            known = ", ".join(map(repr, self.shapes))
+            raise ValueError(f"{option} names {name!r}, but the variables are {known}")
+        parts = []
+        for name, shape in self.shapes.items():
+            if (value := given.get(name, default)) is None:
+                raise ValueError(f"{option} lacks {name!r}")
+            if np.shape(value) not in ((), shape):
+                raise ValueError(
+                    f"{option}[{name!r}] must have shape {shape}, got {np.shape(value)}"
+                )
+            parts.append(np.broadcast_to(value, shape).ravel())
+        return np.concatenate(parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Nested:
+    """Variables in any pytree, in JAX's order."""
+
+    shapes: list[tuple[int, ...]]
+    unflatten: Callable[[list[Any]], Any]
+
+    def __call__(self, vector: Any) -> Any:
+        return self.unflatten(_parts(vector, self.shapes))
+
+
+def _parts(vector: Any, shapes: list[tuple[int, ...]]) -> list[Any]:
+    """Cut up the last axis. A single number comes out as a scalar."""
+    parts, start = [], 0
+    for shape in shapes:
+        end = start + math.prod(shape)
+        parts.append(vector[..., start:end].reshape(vector.shape[:-1] + shape)[()])
+        start = end
+    return parts
