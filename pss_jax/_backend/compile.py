@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 # docs/speed.md says what each is for.
@@ -53,7 +52,7 @@ class Executable(NamedTuple):
 
 
 def executable(
-    function: Callable[..., Any], structure: Any, leaves: list[Array], tuning: str, **static: Any
+    function: Callable[..., Any], structure: Any, leaves: list[Any], tuning: str, **static: Any
 ) -> Executable:
     """Compile `function` now, for arguments of this structure and with leaves like these."""
     program = _jit(function, structure, _if_tunable(tuning), **static)

@@ -6,7 +6,7 @@ built-in. The series are Chebyshev fits, highest power first.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,10 +75,6 @@ def tan(x: Array) -> Array:
     return sin(x) / cos(x)
 
 
-def exp(x: Array) -> Array:
-    return _exp_of_sum(x, None)
-
-
 def log(x: Array) -> Array:
     exponent, f = _split_exponent(x)
     high, low = _constants(x).ln2
@@ -122,10 +118,12 @@ def _is_even(whole: Array) -> Array:
 
 
 def _series(coefficients: tuple[float, ...], x: Array) -> Array:
-    total = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        total = total * x + coefficient
-    return total
+    """Evaluate a polynomial by Estrin's scheme, whose steps need not wait for one another."""
+    terms: list[Any] = list(coefficients[::-1])
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 def _less_multiple_of_pi(x: Array, multiple: Array) -> Array:
@@ -143,15 +141,14 @@ def _sine_after(turns: Array, r: Array) -> Array:
     return jnp.where(_is_even(turns), sine, -sine)
 
 
-def _exp_of_sum(x: Array, correction: Array | None) -> Array:
+def _exp_of_sum(x: Array, correction: Array) -> Array:
     """Compute exp(x + correction) as 2ᵏ exp(r), for a correction far below 1."""
     info, (high, low) = jnp.finfo(x.dtype), _constants(x).ln2
     limit = 1.5 * info.maxexp * math.log(2)  # past overflow and underflow alike
     x = jnp.where(x > limit, limit, x)
     x = jnp.where(x < -limit, -limit, x)
     k = _nearest(x * (1 / math.log(2)))
-    r = (x - k * high) - k * low
-    r = r if correction is None else r + correction
+    r = ((x - k * high) - k * low) + correction
     near_one = 1 + (r + r * r * _series(_constants(x).exp, r))
     # Two factors, because 2ᵏ alone could overflow where the result does not.
     half = jnp.floor(k * 0.5)

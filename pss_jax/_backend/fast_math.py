@@ -5,41 +5,64 @@ comes after every `vmap`, so it sees all runs and candidates as one array.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 from . import elementary
 from .transforms import own_kernel
 
 _SIMPLE_EXPONENTS = -1, 0, 0.5, 1, 2  # which XLA turns into plain arithmetic itself
+# Each twin takes some 40 ms to compile, which a long formula of scalars would not earn back.
+_SMALL, _MOST_SMALL_CALLS = 8, 6
 # Their bodies are only ever evaluated, unlike a reduction's or a Pallas kernel's.
 _CALLS = {"jit", "closed_call", "scan", "while", "cond", "checkpoint", "remat", "remat2"}
 _CALLS |= {"custom_jvp_call", "custom_vjp_call"}
 
 
-def rewrite(jaxpr: Any, fast: bool) -> Any:
-    """Put the twins in, or take them out, throughout a jaxpr, a closed one or a tuple of them."""
-    if isinstance(jaxpr, Jaxpr):
-        return jaxpr.replace(eqns=[_rewrite_equation(equation, fast) for equation in jaxpr.eqns])
-    if isinstance(jaxpr, ClosedJaxpr):
-        return jaxpr.replace(jaxpr=rewrite(jaxpr.jaxpr, fast))
-    return tuple(rewrite(part, fast) for part in jaxpr) if type(jaxpr) is tuple else jaxpr
+def rewrite(jaxpr: Jaxpr, fast: bool) -> Jaxpr:
+    """Put the twins in, or take them out, throughout a jaxpr and all that it calls."""
+    small = list(_small_calls(jaxpr))
+    spared = set(map(id, small)) if len(small) > _MOST_SMALL_CALLS else set()
+
+    def within(value: Any) -> Any:
+        if isinstance(value, Jaxpr):
+            return value.replace(eqns=list(map(swapped, value.eqns)))
+        if isinstance(value, ClosedJaxpr):
+            return value.replace(jaxpr=within(value.jaxpr))
+        return tuple(map(within, value)) if type(value) is tuple else value
+
+    def swapped(equation: JaxprEqn) -> JaxprEqn:
+        primitive = equation.primitive
+        if primitive.name in _CALLS:
+            return equation.replace(params={k: within(v) for k, v in equation.params.items()})
+        if not fast:
+            return equation.replace(primitive=_ORIGINALS.get(primitive, primitive))
+        if primitive in _TWINS and _gains(equation) and id(equation) not in spared:
+            return equation.replace(primitive=_TWINS[primitive])
+        return equation
+
+    return within(jaxpr)
 
 
-def _rewrite_equation(equation: JaxprEqn, fast: bool) -> JaxprEqn:
-    if equation.primitive.name in _CALLS:
-        return equation.replace(params={k: rewrite(v, fast) for k, v in equation.params.items()})
-    if not fast:
-        return equation.replace(primitive=_ORIGINALS.get(equation.primitive, equation.primitive))
-    if equation.primitive in _TWINS and _gains(equation):
-        return equation.replace(primitive=_TWINS[equation.primitive])
-    return equation
+def _small_calls(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Find the costly functions that act on few numbers, outside any loop.
+
+    This goes by one candidate, so that values never depend on the size of a batch.
+    """
+    for equation in jaxpr.eqns:
+        primitive = equation.primitive
+        if primitive.name in _CALLS - {"scan", "while"}:
+            for inner in jaxprs_in_params(equation.params):
+                yield from _small_calls(inner)
+        is_costly = primitive in _TWINS and primitive is not lax.reduce_sum_p and _gains(equation)
+        if is_costly and equation.outvars[0].aval.size < _SMALL:  # type: ignore[attr-defined]
+            yield equation
 
 
 def _gains(equation: JaxprEqn) -> bool:
@@ -47,10 +70,11 @@ def _gains(equation: JaxprEqn) -> bool:
     types = {str(operand.aval.dtype) for operand in equation.invars}  # type: ignore[attr-defined]
     if types not in ({"float32"}, {"float64"}) or equation.params.get("accuracy") is not None:
         return False
-    if equation.primitive in (lax.log_p, lax.log1p_p):
-        return types == {"float64"} and jax.__version_info__ < (0, 12)
-    if equation.primitive is lax.exp_p:
-        return types == {"float64"}
+    # XLA's own exp and tanh vectorise, and since JAX 0.12 so do its logarithms.
+    if equation.primitive is lax.log1p_p:
+        return jax.__version_info__ < (0, 12)
+    if equation.primitive is lax.log_p:
+        return jax.__version_info__ < (0, 12) or types == {"float32"}
     if equation.primitive is lax.pow_p:
         exponent = equation.invars[1]
         return not (isinstance(exponent, Literal) and exponent.val in _SIMPLE_EXPONENTS)
@@ -64,21 +88,24 @@ def _in_one_loop(
     *operands: Array,
 ) -> Array:
     """Apply an elementwise function in a flat kernel, which XLA cannot fuse into short loops."""
-    shaped = jnp.broadcast_arrays(*operands)
-    flat = [operand.ravel() for operand in shaped]
+    shape = jnp.broadcast_shapes(*(operand.shape for operand in operands))
+
+    def flat(operands: tuple[Array, ...]) -> list[Array]:
+        # A scalar stays one, so that the work on it is done once.
+        return [jnp.broadcast_to(x, shape).ravel() if x.ndim else x for x in operands]
+
+    def in_range(*operands: Array) -> Array:
+        return function(*flat(operands))
+
     if out_of_range is None:
-        return own_kernel(function, *flat).reshape(shaped[0].shape)
+        return own_kernel(in_range, *operands).reshape(shape)
 
-    def mixed(*flat: Array) -> Array:
+    def mixed(*operands: Array) -> Array:
         # An element's value must not depend on which others share its batch.
-        return jnp.where(out_of_range(*flat), built_in(*flat), function(*flat))
+        beyond, values = out_of_range(*flat(operands)), built_in(*flat(operands))
+        return jnp.where(beyond, values, in_range(*operands))
 
-    def unflattened(branch: Callable[..., Array]) -> Callable[..., Array]:
-        return lambda *shaped: branch(*(operand.ravel() for operand in shaped))
-
-    needs_built_in = jnp.any(out_of_range(*operands))
-    values = lax.cond(needs_built_in, unflattened(mixed), unflattened(function), *shaped)
-    return values.reshape(shaped[0].shape)
+    return lax.cond(jnp.any(out_of_range(*operands)), mixed, in_range, *operands).reshape(shape)
 
 
 def _fused_sum(built_in: Callable[..., Array], terms: Array) -> Array:
@@ -118,7 +145,6 @@ _UNARY = {
     lax.tan_p: _elementwise(elementary.tan, elementary.angle_too_large),
     lax.log_p: _elementwise(elementary.log),
     lax.log1p_p: _elementwise(elementary.log1p),
-    lax.exp_p: _elementwise(elementary.exp),
 }
 _TWINS = {p: _twin(p, batching.defvectorized, on_cpu) for p, on_cpu in _UNARY.items()}
 _TWINS[lax.pow_p] = _twin(

@@ -16,6 +16,8 @@ from .chunks import Layout, Rows, run_chunk
 from .progress import progress_bar
 from .result import Result
 
+_SENT_WITH_EACH_CALL = 2**12  # numbers; up to here that is quicker than placing them once
+
 
 def run_chunks(
     key: Array, job: Any, rows_from: Callable[[int], Rows], total: int, layout: Layout
@@ -26,7 +28,7 @@ def run_chunks(
     def placed(tree: Any, *axes: str) -> list[Any]:
         leaves = jax.tree.leaves(tree)
         if mesh is None:
-            return jax.device_put(leaves)
+            return [jax.device_put(x) if np.size(x) > _SENT_WITH_EACH_CALL else x for x in leaves]
         return [spread(leaf, NamedSharding(mesh, PartitionSpec(*axes))) for leaf in leaves]
 
     # All that depends on JAX's settings happens in this thread, since they are per thread.
@@ -37,7 +39,7 @@ def run_chunks(
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def fetch(rows: list[Any]) -> Result:
-        with jax.enable_x64(x64):  # for the objective's callbacks
+        with jax.enable_x64(x64):  # for NumPy arguments, and the objective's callbacks
             return jax.tree.map(np.asarray, program.call(*shared, *rows))
 
     chunks = (placed(rows_from(start), "runs") for start in range(0, total, size))

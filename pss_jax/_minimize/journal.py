@@ -8,6 +8,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.checks import number
 from .._methods.method import Method, State
 from .._storage import checkpoint
 from . import steps
@@ -17,19 +18,22 @@ from .task import Outcome, Task
 
 
 class Journal:
-    def __init__(self, path: checkpoint.FilePath | None, method: Method, interval: float):
+    def __init__(
+        self, path: checkpoint.FilePath | None, method: Method, interval: float, record: bool
+    ):
         self._path = None if path is None else Path(path)
         if self._path is not None and not self._path.parent.is_dir():
             raise FileNotFoundError(f"the checkpoint's folder {self._path.parent} does not exist")
         exists = self._path is not None and self._path.exists()
         self._source = self._path if exists else None
         self.method = checkpoint.resuming(self._source, method) if self._source else method
-        self._interval, self._written_at = interval, -math.inf
+        self._interval, self._written_at = number("checkpoint_interval", interval, 0), -math.inf
+        self._record = record
 
     def resume(self, fresh: State, task: Task, any_seed: bool) -> tuple[State, Ledger]:
         """Return what the file holds, if there is one, having checked that it is this run's."""
         if self._source is None:
-            return fresh, Ledger()
+            return fresh, Ledger(record={} if self._record else None)
         state, stored = checkpoint.read(self._source, fresh, self.method)
         if "history" not in stored or "compiled" not in stored:
             raise checkpoint.mismatch(self._source, "minimize did not write it")
@@ -38,6 +42,8 @@ class Journal:
         if not np.array_equal(state.start, fresh.start):  # type: ignore[arg-type]
             raise checkpoint.mismatch(self._source, "its x0 differs")
         ledger = Ledger.restored(stored)
+        if self._record and ledger.record is None:
+            ledger.record = {}
         return self._revalued(self._source, state, ledger, task), ledger
 
     def write(self, state: State, ledger: Ledger, now: bool = False) -> None:
@@ -51,10 +57,10 @@ class Journal:
 
     def _revalued(self, path: Path, state: State, ledger: Ledger, task: Task) -> State:
         """Evaluate the best point again. A noisy function, which never repeats, is trusted."""
-        (x, best), number = best_of(state), int(state.best_evaluation)
+        (x, best), evaluation = best_of(state), int(state.best_evaluation)
         if not math.isfinite(best.value + best.violation):
             return state
-        if number == ledger.checked[0]:
+        if evaluation == ledger.checked[0]:
             best = best._replace(value=ledger.checked[1])
         real = task.evaluate(x[None])[0]
         if not _close(real, best, 1e-10 if task.x64 or not ledger.compiled else 1e-5):
@@ -67,7 +73,7 @@ class Journal:
                 raise checkpoint.mismatch(path, reason)
             value = jnp.asarray(-real.value if state.space.maximize else real.value, float)
             state = state.replace(best=state.best._replace(value=value))
-            ledger.checked = number, real.value
+            ledger.checked = evaluation, real.value
         if real.constraints is not None and state.space.counts is None:
             values = jnp.concatenate([real.inequalities, real.equalities])
             state = steps.counted(state, self.method, [real]).replace(best_constraints=values)

@@ -21,7 +21,6 @@ from .._storage.checkpoint import FilePath
 from . import conventions, report, request, steps
 from .journal import Journal
 from .search import Search
-from .task import Task
 from .workers import in_this_thread, open_workers
 
 
@@ -112,60 +111,50 @@ def minimize(
     (array([1., 0.]), False)
     """
     conventions.refuse_others(others, inspect.signature(minimize).parameters)
-    if not callable(fun):
-        raise TypeError(f"fun must be callable, got {fun!r}")
-    deadline = time.monotonic() + (
-        math.inf if max_time is None else number("max_time", max_time, 0)
-    )
+    seconds = math.inf if max_time is None else number("max_time", max_time, 0)
+    deadline = time.monotonic() + seconds
     notify = None if callback is None else conventions.read_callback(callback)
     seed = seed if rng is None else rng
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    task = request.task_of(fun, args, constraints, keep_feasible, equality_tolerance, vectorized)
+    scales = request.Scales(integrality, log, step)
 
     with jax.enable_x64(True):
-        key, scales = conventions.read_seed(seed), request.Scales(integrality, log, step)
-        rules = conventions.read_constraints(constraints, keep_feasible)
-        args = args if isinstance(args, tuple) else (args,)
-        if isinstance(fun, Problem) and bounds is None:
-            if args or rules or vectorized or maximize or any(s is not None for s in scales):
-                raise ValueError("a Problem has its own args, constraints, scales and direction")
-            task, box, x0 = request.of_problem(fun, x0, x64, keep_feasible, key)
-        else:
-            tolerance = number("equality_tolerance", equality_tolerance, 0)
-            task = Task(fun, args, rules, tolerance, x64, conventions.read_vectorized(vectorized))
-            task, box, x0 = request.of_function(task, bounds, x0, scales, maximize)
-        box = box if fast_math else dataclasses.replace(box, fast_math=False)
-        stop = StopRules.checked(target, patience, tol)
-        job = Job.checked(box, AdaptivePSS() if method is None else method, x0, stop, Record())
-        method = job.method if max_evals is None else job.method.with_budget(max_evals)
-        obstacle = _obstacle_to_compiling(task, jit, workers)
-
-        journal = Journal(checkpoint, method, number("checkpoint_interval", checkpoint_interval, 0))
+        key = conventions.read_seed(seed)
+        task, box, x0 = request.read(task, bounds, x0, scales, maximize, keep_feasible, key)
+        job = _job(box, method, max_evals, x0, StopRules.checked(target, patience, tol), fast_math)
+        journal = Journal(checkpoint, job.method, checkpoint_interval, record_evaluations)
         job = job._replace(method=journal.method)
         state, ledger = journal.resume(steps.begin(key, job), task, any_seed=seed is None)
-        if record_evaluations and ledger.record is None:
-            ledger.record = {}
         with open_workers(workers, task) as evaluate:
             search = Search(task, job, evaluate, state, ledger)
-            if obstacle:
-                search.use_real_calls(obstacle)
-            elif jit:
-                search.compile()
-            else:
-                search.compile_if_trusted()
+            _choose_calls(search, jit, workers)
             _finish(search, journal, notify, deadline, progress)
         return report.final(search)
 
 
-def _obstacle_to_compiling(task: Task, jit: bool | None, workers: Any) -> str | None:
+def _job(
+    box: Problem, method: Any, max_evals: int | None, x0: Any, stop: StopRules, fast_math: bool
+) -> Job:
+    box = box if fast_math else dataclasses.replace(box, fast_math=False)
+    job = Job.checked(box, AdaptivePSS() if method is None else method, x0, stop, Record())
+    return job if max_evals is None else job._replace(method=job.method.with_budget(max_evals))
+
+
+def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
     if not in_this_thread(workers):
         if jit:
             raise ValueError("workers call fun on the host, so they cannot go with jit=True")
-        return "workers were given"
-    if task.noise is not None:
+        search.use_real_calls("workers were given")
+    elif search.task.noise is not None:
         if jit:
             raise ValueError("minimize does not compile a stochastic Problem; pss_run does")
-        return "the problem is stochastic"
-    return None if jit or jit is None else "jit is False"
+        search.use_real_calls("the problem is stochastic")
+    elif jit is None:
+        search.compile_if_trusted()
+    elif jit:
+        search.compile()
+    else:
+        search.use_real_calls("jit is False")
 
 
 def _finish(

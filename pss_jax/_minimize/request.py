@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.checks import number
 from .._problem.problem import Problem
 from .._problem.space import check_start
 from . import conventions
@@ -30,7 +31,35 @@ class Scales(NamedTuple):
     step: Any
 
 
-def of_function(task: Task, bounds: Any, x0: Any, scales: Scales, maximize: bool) -> Request:
+def task_of(
+    fun: Any, args: Any, constraints: Any, keep_feasible: bool, tolerance: float, vectorized: Any
+) -> Task:
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, got {fun!r}")
+    return Task(
+        fun,
+        args if isinstance(args, tuple) else (args,),
+        conventions.read_constraints(constraints, keep_feasible),
+        number("equality_tolerance", tolerance, 0),
+        jax.config.jax_enable_x64,  # type: ignore[attr-defined]
+        conventions.read_vectorized(vectorized),
+    )
+
+
+def read(
+    task: Task, bounds: Any, x0: Any, scales: Scales, maximize: bool, keep_feasible: bool, key: Any
+) -> Request:
+    """Read the variables in whichever form they come."""
+    if isinstance(task.function, Problem) and bounds is None:
+        if (
+            task.args
+            or task.constraints
+            or task.batch
+            or maximize
+            or any(s is not None for s in scales)
+        ):
+            raise ValueError("a Problem has its own args, constraints, scales and direction")
+        return of_problem(task.function, x0, task.x64, keep_feasible, key)
     if isinstance(bounds, Mapping):
         return _of_named(task, bounds, x0, scales, maximize)
     lower, upper = conventions.read_bounds(bounds, x0)

@@ -31,8 +31,8 @@ class Problem:
         maximize: seek the largest value.
         stochastic: call `objective(x, *args, key=key)`, with a fresh key each time.
         devices: spread each generation's evaluations over these devices.
-        fast_math: on a CPU, use vectorised sines, exponentials, logarithms and powers, which
-            are within 4 ulp. False leaves the functions exactly as JAX traced them.
+        fast_math: on a CPU, use vectorised sines, logarithms and powers, which are within 4 ulp.
+            False keeps JAX's own.
 
     `step`, `integer` and `log` are each one scalar for all variables, or shaped like `lower`.
 

@@ -1,6 +1,7 @@
 """The vectorised functions against mpmath and NumPy, and where they are put in."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,8 @@ SPECIAL += [np.inf, -np.inf, np.nan]
 
 
 def fast(name):
-    # The logarithms and exp are put in only where they gain, so they are tested directly.
-    direct = name in ("exp", "log", "log1p")
+    # The logarithms are put in only where they gain, so they are tested directly.
+    direct = name in ("log", "log1p")
     return jax.jit(getattr(elementary, name) if direct else with_fast_math(getattr(jnp, name)))
 
 
@@ -50,11 +51,9 @@ def test_circular_functions_are_within_four_ulp_at_any_size(name, precision):
     assert ulps(name, x) <= 4
 
 
-def test_exp_and_the_logarithms_are_within_four_ulp(precision):
+def test_the_logarithms_are_within_four_ulp(precision):
     rng, sizes = np.random.default_rng(1), every_size(precision)
-    reach = np.log(np.finfo(precision).max)
     near_zero = (rng.uniform(-1, 1, 2000) * 10 ** rng.uniform(-18, 0, 2000)).astype(precision)
-    assert ulps("exp", np.r_[rng.uniform(-reach, reach, 2000).astype(precision), near_zero]) <= 4
     assert ulps("log", np.r_[sizes, 1 + near_zero[abs(near_zero) > 1e-6]]) <= 4
     assert ulps("log1p", np.r_[sizes, near_zero]) <= 4
 
@@ -68,7 +67,7 @@ def test_powers_are_within_four_ulp(precision):
     assert ulps("power", x.astype(precision), y.astype(precision)) <= 4
 
 
-@pytest.mark.parametrize("name", ["sin", "cos", "tan", "exp", "log", "log1p", "power"])
+@pytest.mark.parametrize("name", ["sin", "cos", "tan", "log", "log1p", "power"])
 def test_zeros_infinities_and_nan_are_as_in_numpy(name, precision):
     special = np.array(SPECIAL, precision)
     operands = np.meshgrid(special, special) if name == "power" else [special]
@@ -140,6 +139,14 @@ def test_minimize_gets_it_and_can_turn_it_off():
 
     np.testing.assert_array_equal(*values(fast_math=False))
     assert 0 < np.max(abs(np.subtract(*values()))) < 1e-15
+
+
+def test_a_long_formula_of_scalars_is_left_alone():
+    def chain(x):
+        return functools.reduce(lambda y, _: jnp.sin(y), range(20), x)
+
+    for x, expected in (np.ones(()), 0), (np.ones(30), 20):
+        assert str(jax.make_jaxpr(with_fast_math(chain))(x)).count("fast_sin") == expected
 
 
 def test_other_types_and_shapes_pass_through():

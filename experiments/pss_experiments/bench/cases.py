@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -75,15 +76,15 @@ def host(settings: Settings) -> Iterator[str]:
     iterations, box = 5 if settings.quick else 500, [(-5, 5)] * 10
     evaluations = 30 * (iterations + 1)
 
-    def objective(x: np.ndarray) -> float:
-        return float(x @ x)
+    objective = np.linalg.norm  # which SciPy can pickle, and workers can import without JAX
 
-    def ours(method: Method) -> Callable[[], Any]:
-        return lambda: minimize(objective, box, method=method, progress=False).nfev
+    def ours(method: Method, workers: int = 1) -> Callable[[], Any]:
+        return lambda: minimize(objective, box, method=method, workers=workers, progress=False).nfev
 
-    def scipys(updating: str) -> Callable[[], Any]:
+    def scipys(updating: str, workers: int = 1) -> Callable[[], Any]:
         options = {"popsize": 3, "maxiter": iterations, "polish": False, "tol": 0, "atol": -1}
-        return lambda: differential_evolution(objective, box, updating=updating, **options).nfev
+        solve = functools.partial(differential_evolution, updating=updating, workers=workers)
+        return lambda: solve(objective, box, **options).nfev
 
     contenders = {
         "the objective alone": lambda: len([objective(x) for x in np.ones((evaluations, 10))]),
@@ -92,8 +93,13 @@ def host(settings: Settings) -> Iterator[str]:
         "SciPy DE": scipys("immediate"),
         "SciPy DE, deferred updating": scipys("deferred"),
     }
-    timings = race(contenders, 1 if settings.quick else 7)
-    yield f"{evaluations:,} calls of a NumPy sphere in 10 variables, at population 30."
+    if not settings.quick:
+        contenders["minimize, PSS, workers=2"] = ours(PSS(30, iterations), workers=2)
+        contenders["SciPy DE, workers=2"] = scipys("deferred", workers=2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*fork")  # SciPy's forked workers never call JAX
+        timings = race(contenders, 1 if settings.quick else 5)
+    yield f"{evaluations:,} calls of NumPy's norm in 10 variables, at population 30."
     rows = [[name, duration(t.warm / t.output), duration(t.cold)] for name, t in timings.items()]
     yield markdown(["", "per evaluation, warm", "whole call, cold"], rows)
 
