@@ -50,10 +50,12 @@ validation:
 
 nav:
   - Home: index.md
+  - Tutorial: tutorial.md
   - How PSS works: how-it-works.md
   - Guides:
       - Choosing a method: methods.md
       - Recipes: recipes.md
+      - The command: command.md
       - From SciPy, evosax or pycma: migrating.md
       - Optuna and evosax: adapters.md
       - Studies and figures: studies.md

@@ -69,9 +69,13 @@ def test_links_lead_somewhere_and_the_reference_is_complete():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_runs_and_draws(path, tmp_path):
+def test_a_notebook_runs_and_is_stored_with_its_outputs(path, tmp_path):
+    def kinds_of_output(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return {kind for output in outputs for kind in output.get("data") or [output.name]}
+
     notebook = nbformat.read(path, 4)
+    stored = kinds_of_output(notebook)
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     nbclient.NotebookClient(notebook, timeout=240).execute(cwd=tmp_path, env=environment)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert stored and stored == kinds_of_output(notebook) - {"stderr"}

@@ -1,5 +1,7 @@
-"""Redraw docs/images: two figures from short runs, and the charts from docs/measurements."""
+"""Redraw docs/images: three figures from short runs, and the charts from docs/measurements."""
 
+import json
+import re
 from pathlib import Path
 
 import jax
@@ -79,6 +81,54 @@ def one_generation():
     return figure
 
 
+def springs():
+    """Run the tutorial, which ends in its figure."""
+    blocks = re.findall(
+        r"^```python\n(.*?)^```", (DOCS / "tutorial.md").read_text("utf-8"), re.S | re.M
+    )
+    exec("\n".join(blocks), names := {})
+    return names["figure"]
+
+
+def measured(name):
+    return json.loads((DOCS / "measurements" / f"{name}.json").read_text("utf-8"))
+
+
+def bars(axes, values, ours, label):
+    """Draw a bar for each name, the longest on top."""
+    names = sorted(values, key=values.get)
+    colours = [BLUE if name in ours else GREY for name in names]
+    drawn = axes.barh(names, [values[name] for name in names], height=0.7, color=colours)
+    axes.bar_label(drawn, fmt=label, padding=3, fontsize=8)
+    axes.set_xticks([])
+    axes.tick_params(length=0, labelsize=8)
+    axes.spines["bottom"].set_visible(False)
+
+
+def quality():
+    families = measured("quality")["families"]
+    figure, panels = plt.subplots(2, 3, figsize=(8, 3.1))
+    for axes, family in zip(panels.flat, families, strict=True):
+        bars(axes, family["scores"], ["AdaptivePSS"], "{:.0%}")
+        axes.set_title(
+            family["label"].rsplit(", ", 1)[0] + f"\n{family['budget']:,} evaluations", loc="left"
+        )
+        axes.set_xlim(0, 1.2)
+    return figure
+
+
+def speed():
+    speed_up = measured("speed")["speed_up"]
+    figure, axes = plt.subplots(figsize=(8, 0.3 + 0.2 * len(speed_up)))
+    bars(
+        axes,
+        speed_up,
+        [name for name in speed_up if "sweep" in name or "pss_run" in name],
+        "{:.3g}×",
+    )
+    return figure
+
+
 def save(name, figure):
     """Landscapes would be large as SVG, so they are PNG with few colours."""
     path = DOCS / "images" / name
@@ -95,3 +145,6 @@ if __name__ == "__main__":
     with plt.rc_context(STYLE):
         save("narrowing.png", narrowing())
         save("one-generation.png", one_generation())
+        save("springs.png", springs())
+        save("quality.svg", quality())
+        save("speed.svg", speed())

@@ -16,15 +16,16 @@ from pss_jax.extend import check_whole
 from . import _points
 from ._loading import Loader, variables
 from ._methods import METHODS
+from ._minimizing import minimize
 from ._tables import figure, markdown
 from .stats import summarise
-
-_MOST_PRINTED = 100  # numbers of one array; --json gives them all
 
 
 def execute(command: str, float32: bool = False, **arguments: Any) -> None:
     if command != "bench":  # whose cold times must include compiling
         _use_compilation_cache()
+    if command == "minimize":  # which leaves the precision to the user's file
+        return minimize(**arguments)
     actions: dict[str, Any] = {
         "run": _run,
         "list": _list,
@@ -33,7 +34,7 @@ def execute(command: str, float32: bool = False, **arguments: Any) -> None:
         "bench": _bench,
     }
     with jax.enable_x64(not float32):
-        actions[command](**arguments)
+        return actions[command](**arguments)
 
 
 def _use_compilation_cache() -> None:
@@ -114,7 +115,7 @@ def _run(
         print(f"feasible {summary.feasible:.1%} of runs; the others are left out above")
     how = f"in Python: {why_not_compiled}" if why_not_compiled else "with compiling"
     print(f"time     {seconds:.2f} s, {how}")
-    print("best at  " + "\n         ".join(_points.lines(point, _MOST_PRINTED)))
+    print(_points.labelled("best at", point))
 
 
 def _as_budget(population: int | None = None, iterations: int | None = None, **others: Any) -> Any:

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_MOST_PRINTED = 100  # numbers of one array; --json gives them all
+
 
 def names(x: Any) -> list[str]:
     """Name each number of one point, in the order in which it is flattened.
@@ -28,6 +30,11 @@ def lines(x: Any, most: int) -> list[str]:
             numbers.append(f"... {np.size(leaf) - most:,} more")
         written.append(f"{name} = " + (f"[{', '.join(numbers)}]" if np.ndim(leaf) else numbers[0]))
     return written
+
+
+def labelled(label: str, x: Any) -> str:
+    """Write a point for the terminal, in a column beside its label."""
+    return f"{label:9}" + f"\n{'':9}".join(lines(x, _MOST_PRINTED))
 
 
 def _named_leaves(x: Any) -> list[tuple[str, Any]]:

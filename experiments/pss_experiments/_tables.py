@@ -74,6 +74,11 @@ def figure(value: float | None, digits: int = 6) -> str:
     return "–" if value is None else f"{value:.{digits}g}"
 
 
+def inert(label: str) -> str:
+    """Keep a spreadsheet from running a label as a formula."""
+    return "'" + label if label.lstrip().startswith(("=", "+", "-", "@")) else label
+
+
 def _typeset(cell: str | Field) -> str:
     text = re.sub(r"^-(?=\d)", "−", str(cell))
     text = re.sub(

@@ -7,6 +7,7 @@ import os
 import re
 import sys
 import sysconfig
+import textwrap
 import traceback
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -25,7 +26,6 @@ BENCHMARKS = (
     "cec2017",
     "ablation",
 )
-_JIT = "compile the objective, or call it for every evaluation; default: compile pure JAX code"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,33 +53,14 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> _Parser:
     parser = _Parser(prog="pss-jax", description="Pareto-like Sequential Sampling in JAX.")
     parser.add_argument("--version", action="version", version=f"pss-jax {version('pss-jax')}")
-    commands = parser.add_subparsers(
-        dest="command",
-    )
+    commands = parser.add_subparsers(dest="command")
 
     def command(name: str, summary: str) -> Any:
         parser.words.append(name)
         return commands.add_parser(name, help=summary, description=summary).add_argument
 
-    add = command("run", "Repeat one optimisation, and print its statistics.")
-    add("problem", help="a name from `pss-jax list`, or path/to/file.py:name")
-    add("--dim", type=int, help="number of variables, up to a million")
-    add("--runs", type=int, default=30, help="default: 30")
-    add("--method", default="PSS", help="default: PSS")
-    add("--iterations", type=int, help="generations after the first; default: 500")
-    add("--population", type=int, help="default: 30")
-    add("--evaluations", type=int, help="the budget of one run, instead of --iterations")
-    add("--alpha", type=float, help="default: 0.95")
-    add("--sampler", help="mc, lhs or sobol")
-    add("--seed", type=int, default=0, help="default: 0")
-    add("--shifted", action="store_true", help="move a standard function's optimum")
-    add("--bounds", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"),
-        help="for your own objective: once for all variables, or once for each")  # fmt: skip
-    add("--jit", action=argparse.BooleanOptionalAction, help=_JIT)
-    add("--float32", action="store_true", help="default: float64")
-    add("--json", action="store_true", help="print JSON, with every run's value")
-    add("--progress", action="store_true", default=None, help="show a bar even off a terminal")
-
+    _minimize_flags(command("minimize", "Solve a problem, and print the best point."))
+    _run_flags(command("run", "Repeat one optimisation, and print its statistics."))
     command("list", "Show the catalogue of problems, and the methods.")
 
     add = command("study", "Run problems × methods × settings × runs, and write a report.")
@@ -101,6 +82,55 @@ def _parser() -> _Parser:
     return parser
 
 
+def _problem_flags(add: Any) -> None:
+    add("problem", help="path/to/file.py:name of a function or Problem, or one of `pss-jax list`")
+    add("--dim", type=int, help="number of variables, up to a million")
+    add("--bounds", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"),
+        help="for your own function: once for all variables, or once for each")  # fmt: skip
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--jit", action=argparse.BooleanOptionalAction,
+        help="compile the objective, or always call it; default: compile pure JAX")  # fmt: skip
+    add("--progress", action="store_true", default=None, help="show a bar even off a terminal")
+
+
+def _minimize_flags(add: Any) -> None:
+    _problem_flags(add)
+    which = {"type": int, "nargs": "*", "action": "extend", "metavar": "I"}
+    add("--integer", **which, help="these variables, counted from 0, or all, are whole numbers")
+    add("--log", **which, help="search these variables, or all, on a logarithmic scale")
+    add("--step", type=float, nargs=2, action="append", metavar=("I", "SIZE"),
+        help="keep variable I on a grid that starts at its lower bound")  # fmt: skip
+    add("--maximize", action="store_true", help="seek the largest value")
+    add("--keep-feasible", action="store_true", help="never evaluate an infeasible point")
+    add("--x0", type=float, nargs="+", action="append", metavar="X", help="a point to try first")
+    add("--method", default="AdaptivePSS", help="default: AdaptivePSS")
+    add("--batch", type=int, help="AdaptivePSS's candidates in a generation, at least 6")
+    add("--evaluations", "--max-evals", dest="max_evals", type=int, metavar="N",
+        help="the budget; default: 30,000")  # fmt: skip
+    add("--max-time", type=float, metavar="SECONDS", help="stop after this long")
+    add("--target", type=float, help="stop at a feasible value this good")
+    add("--tol", type=float, help="stop once restarts keep ending this near the best value")
+    add("--patience", type=int, help="stop after this many generations without an improvement")
+    add("--workers", type=int, help="processes that evaluate side by side; -1 for every core")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the search here, and resume from it")
+    add("--record", type=Path, metavar="FILE", help="write every evaluation to this CSV file")
+    add("--json", dest="as_json", action="store_true", help="print JSON")
+
+
+def _run_flags(add: Any) -> None:
+    _problem_flags(add)
+    add("--runs", type=int, default=30, help="default: 30")
+    add("--method", default="PSS", help="default: PSS")
+    add("--iterations", type=int, help="generations after the first; default: 500")
+    add("--population", type=int, help="default: 30")
+    add("--evaluations", type=int, help="the budget of one run, instead of --iterations")
+    add("--alpha", type=float, help="default: 0.95")
+    add("--sampler", help="mc, lhs or sobol")
+    add("--shifted", action="store_true", help="move a standard function's optimum")
+    add("--float32", action="store_true", help="run JAX code in float32; default: float64")
+    add("--json", action="store_true", help="print JSON, with every run's value")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     # A leading space stops argparse from taking -1e3 for a flag.
     words = [re.sub(r"^(?=-(\.?\d|inf))", " ", w) for w in (sys.argv[1:] if argv is None else argv)]
@@ -114,16 +144,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         commands = importlib.import_module("._commands", __package__)  # `--help` needs no JAX
         commands.execute(**arguments)
-    except KeyboardInterrupt:
-        print("pss-jax: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as error:
+        print(f"pss-jax: interrupted{_notes(error)}", file=sys.stderr)
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
-        print(f"pss-jax: error: {_one_line(error)}", file=sys.stderr)
+        print(f"pss-jax: error: {_one_line(error)}{_notes(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+def _notes(error: BaseException) -> str:
+    """Give what was added to an error on its way here, such as the point that caused it."""
+    return "".join(f". {textwrap.shorten(note, 500)}" for note in getattr(error, "__notes__", ()))
 
 
 def _one_line(error: Exception) -> str:

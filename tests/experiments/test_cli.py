@@ -10,8 +10,6 @@ import pytest
 
 import pss_functions
 import pss_jax
-from pss_experiments import _commands
-from pss_experiments.cli import main
 from pss_jax import PSS, sweep
 
 OBJECTIVES = """
@@ -35,21 +33,9 @@ hill = Problem(lambda x: -bowl(x), [-5, -5], [5, 5], maximize=True)
 """
 
 
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    """Run the command in this process, and give its exit code, output and errors."""
+@pytest.fixture(autouse=True)
+def objectives(tmp_path):
     (tmp_path / "my.py").write_text(OBJECTIVES)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_commands, "_use_compilation_cache", lambda: None)
-
-    def run(line):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return run
 
 
 def test_the_main_job_in_a_process_of_its_own_fills_the_cache(tmp_path):

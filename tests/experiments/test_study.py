@@ -273,7 +273,7 @@ def test_a_users_problem_and_method_get_the_same_budget_as_ours(tmp_path, no_fig
         "never = Problem(abs, -1, 1, constraints=lambda x: 2 - x)\n"
         "odd = PSS(7)\n"
     )
-    text = 'runs = 2\nevaluations = 100\njit = true\nproblems = ["mine.py:never"]\n'
+    text = 'runs = 2\nevaluations = 100\nproblems = ["mine.py:never"]\n'
     text += 'methods = ["PSO", "mine.py:odd"]'
     with pytest.raises(ValueError, match=r"common multiple of the populations \[7, 30\]"):
         read_study(written(tmp_path, text))

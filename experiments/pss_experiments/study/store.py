@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _environment
 from .._files import write_whole
+from .._tables import inert
 from . import _manifest
 from .spec import Cell, Study
 
@@ -100,7 +101,7 @@ class Store:
         columns = "problem method seed run value error violation feasible evaluations"
         writer.writerow(columns.split())
         for cell, runs in zip(study.cells, results, strict=True):
-            shared = [_inert(cell.problem_label), _inert(cell.method_label), cell.seed]
+            shared = [inert(cell.problem_label), inert(cell.method_label), cell.seed]
             optimum = cell.loaded.optimum
             outcomes = zip(
                 *(a.tolist() for a in (runs.fun, runs.violation, runs.success)), strict=True
@@ -112,8 +113,3 @@ class Store:
 
     def _cell_file(self, index: int) -> str:
         return _manifest.cell_file(self.manifest["cells"][index]["number"])
-
-
-def _inert(label: str) -> str:
-    """Keep a spreadsheet from running a label as a formula."""
-    return "'" + label if label.lstrip().startswith(("=", "+", "-", "@")) else label

@@ -1,0 +1,157 @@
+"""`pss-jax minimize`: solve one problem, and say what was found."""
+
+import contextlib
+import csv
+import io
+import json
+import math
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import pss_jax
+from pss_jax import Problem
+from pss_jax.extend import Space
+
+from . import _points
+from ._files import write_whole
+from ._loading import Loader, variables
+from ._tables import figure, inert
+
+
+def minimize(
+    problem: str,
+    dim: int | None,
+    bounds: Any,
+    integer: list[int] | None,
+    log: list[int] | None,
+    step: list[list[float]] | None,
+    maximize: bool,
+    method: str,
+    batch: int | None,
+    x0: list[list[float]] | None,
+    record: Path | None,
+    checkpoint: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """`options` go to `pss_jax.minimize` as they are."""
+    loader = Loader(Path())
+    # What the user's code prints must not end up in the JSON.
+    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
+        optimiser = loader.method(method, **({} if batch is None else {"batch": batch}))
+        # A user's file runs in JAX's usual precision, or its own, as it would in plain Python.
+        is_ours = loader.file(problem) is None
+        with jax.enable_x64(True):
+            task = loader.problem(problem, dim, bounds).problem
+            if maximize or (integer, log, step) != (None, None, None):
+                if bounds is None:
+                    raise ValueError(f"{problem} has its own integers, scales and direction")
+                task = _with_scales(task, integer, log, step or [], maximize)
+        precision = jax.enable_x64(True) if is_ours else contextlib.nullcontext()
+        options.update(method=optimiser, x0=_starts(task, x0), record_evaluations=bool(record))
+
+        began = time.perf_counter()
+        with precision, loader.active(method, problem), _safe_place(record, checkpoint) as kept:
+            result = pss_jax.minimize(task, checkpoint=kept, **options)
+            if record:
+                write_whole(record, _as_csv(task, result.evaluations).encode())
+    seconds = time.perf_counter() - began
+    print(_as_json(result, seconds) if as_json else _as_text(result, seconds))
+    if not result.success:
+        raise ValueError(result.message)
+
+
+def _with_scales(box: Problem, integer: Any, log: Any, step: Any, maximize: bool) -> Problem:
+    size = variables(box)
+
+    def per_variable(flag: str, given: Any) -> np.ndarray:
+        values = np.zeros(size)
+        for index, value in given:
+            if index not in range(size):
+                raise ValueError(f"{flag} counts variables from 0 to {size - 1}, got {index:g}")
+            values[int(index)] = value
+        return values
+
+    def marked(flag: str, indices: list[int] | None) -> np.ndarray | None:
+        if indices is None:
+            return None
+        return per_variable(flag, [(index, 1) for index in indices or range(size)]) > 0
+
+    scales: Any = {"integer": marked("--integer", integer), "log": marked("--log", log)}
+    scales["step"] = per_variable("--step", step) if step else None
+    return Problem(box.objective, box.lower, box.upper, maximize=maximize, **scales)
+
+
+def _starts(problem: Problem, points: list[list[float]] | None) -> Any:
+    if points is None:
+        return None
+    for point in points:
+        if len(point) != variables(problem):
+            raise ValueError(f"--x0 needs {variables(problem)} numbers, got {len(point)}")
+    return Space.of(problem).unravel(np.array(points))
+
+
+@contextlib.contextmanager
+def _safe_place(record: Path | None, checkpoint: Path | None) -> Iterator[Path | None]:
+    """Give the checkpoint to use. A record needs one, or a crash would lose its evaluations."""
+    if record is None:
+        yield checkpoint
+        return
+    kept = checkpoint or record.with_name(f"{record.name}.npz")
+    if record.is_dir() or not record.parent.is_dir() or record.resolve() == kept.resolve():
+        raise ValueError(f"--record needs a file of its own in an existing folder, got {record}")
+    if record.exists() and not (kept.exists() and _is_record(record)):
+        raise FileExistsError(f"{record} exists; move it away, or choose another file")
+    try:
+        yield kept
+    except BaseException as error:
+        if kept.exists() and checkpoint is None:
+            error.add_note(f"The same command goes on from {kept}")
+        raise
+    if checkpoint is None:
+        kept.unlink(missing_ok=True)
+
+
+def _is_record(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len("evaluation,")) == b"evaluation,"
+
+
+def _as_csv(problem: Problem, evaluations: Any) -> str:
+    names, count = _points.names(problem.lower), len(evaluations.fun)
+    leaves = zip(jax.tree.leaves(evaluations.x), jax.tree.leaves(problem.lower), strict=True)
+    columns = [np.reshape(x, (count, np.size(low))) for x, low in leaves] + [evaluations.fun]
+    header = ["evaluation", *map(inert, names), "value"]
+    if np.size(evaluations.constraints):
+        columns += [evaluations.constraints, evaluations.violation]
+        header += [*(f"constraint[{i}]" for i in range(columns[-2].shape[1])), "violation"]
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(header)
+    writer.writerows([i, *row] for i, row in enumerate(np.column_stack(columns).tolist()))
+    return text.getvalue()
+
+
+def _as_text(result: Any, seconds: float) -> str:
+    lines = [result.message, f"value    {figure(result.fun, 12)}", _points.labelled("at", result.x)]
+    if result.violation:
+        lines.append(f"breaks   the constraints by {figure(result.violation)} in all")
+    failed = f", of which {result.nfail:,} failed at infeasible points" * bool(result.nfail)
+    how = "compiled" if result.compiled else f"in Python: {result.why_not_compiled}"
+    lines += [f"spent    {result.nfev:,} evaluations{failed}", f"time     {seconds:.2f} s, {how}"]
+    return "\n".join(lines)
+
+
+def _as_json(result: Any, seconds: float) -> str:
+    facts = {"x": jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), result.x)}
+    for name in "fun", "violation":  # JSON has no infinity
+        facts[name] = float(result[name]) if math.isfinite(result[name]) else None
+    plain = "success", "message", "nfev", "nfail", "compiled", "why_not_compiled"
+    facts |= {name: result[name] for name in plain}
+    return json.dumps(facts | {"status": result.status.name, "seconds": seconds})

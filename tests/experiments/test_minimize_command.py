@@ -1,0 +1,123 @@
+"""`pss-jax minimize`, mostly with PSS, which compiles soonest."""
+
+import csv
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from helpers import KEY
+
+MODEL = """
+import math, os
+from pss_jax import Problem
+from helper import CENTRE
+
+def score(x):
+    print("simulating")
+    return -((x[0] - 3.3) ** 2) - (math.log10(x[1]) + 3) ** 2 - (x[2] - CENTRE) ** 2
+
+def cost(p):
+    with open("calls", "a") as log:
+        log.write(".")
+    if os.path.exists("crash") and os.path.getsize("calls") == 100:
+        raise RuntimeError("no licence")
+    return p["=a"] ** 2 + p["b"].sum()
+
+box = {"=a": -2, "b": [0, 0]}, {"=a": 2, "b": [1, 1]}
+named = Problem(cost, *box, constraints=lambda p: 1 - p["=a"])
+impossible = Problem(cost, *box, constraints=lambda p: 3 - p["=a"])
+"""
+SCORE = "model/my.py:score --bounds 1 9 --bounds 1e-6 1 --bounds 0 1"
+SCALES = "--integer 0 --log 1 --step 2 0.25 --maximize"
+NAMED = "minimize model/my.py:named --method PSS --evaluations 300"
+
+
+@pytest.fixture(autouse=True)
+def model(tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/my.py").write_text(MODEL)
+    (tmp_path / "model/helper.py").write_text("CENTRE = 0.7")
+
+
+def rows(name):
+    with open(name, encoding="utf-8", newline="") as file:
+        header, *body = csv.reader(file)
+    return header, np.array(body, float)
+
+
+def test_the_default_method_finds_and_prints_the_best_point(command):
+    code, output, _ = command(f"minimize {SCORE} {SCALES} --evaluations 900")
+    printed = dict(line.split(maxsplit=1) for line in output.splitlines()[-4:])
+    assert (code, printed["spent"]) == (0, "900 evaluations")
+    assert float(printed["value"]) == pytest.approx(-(0.3**2) - 0.05**2)
+    np.testing.assert_allclose(json.loads(printed["at"][4:]), [3, 1e-3, 0.75], rtol=1e-2)
+
+
+def test_workers_can_import_the_users_modules_and_change_nothing(command):
+    line = f"minimize {SCORE} {SCALES} --method PSS --evaluations 60 --json"
+    alone, shared = (json.loads(command(line + flags)[1]) for flags in ("", " --workers 2"))
+    assert (alone["x"], alone["fun"]) == (shared["x"], shared["fun"])
+
+
+def test_the_record_holds_every_call_and_survives_a_crash(command):
+    result = json.loads(command(f"{NAMED} --x0 1.5 0 1 --record whole.csv --json")[1])
+    header, table = rows("whole.csv")
+    number, a, b0, b1, value, constraint, violation = table.T
+    assert header == ["evaluation", "'=a", "b[0]", "b[1]", "value", "constraint[0]", "violation"]
+    assert number.tolist() == list(range(Path("calls").stat().st_size)) == list(range(300))
+    np.testing.assert_allclose([value, constraint], [a**2 + b0 + b1, 1 - a])
+    assert (table[0, 1:4].tolist(), value[violation == 0].min()) == ([1.5, 0, 1], result["fun"])
+    assert "whole.csv exists" in command(f"{NAMED} --record whole.csv")[2]
+
+    Path("calls").rename("crash")
+    code, _, errors = command(line := f"{NAMED} --x0 1.5 0 1 --record parts.csv")
+    assert code == 1 and "my.py, line 14: RuntimeError: no licence" in errors
+    assert "goes on from parts.csv.npz" in errors
+    assert command(line)[0] == 0
+    assert Path("parts.csv").read_bytes() == Path("whole.csv").read_bytes()
+    assert Path("calls").stat().st_size < 310 and not list(Path().glob("*.npz"))
+
+
+def test_a_time_limit_and_a_checkpoint_split_a_search(command):
+    def run(flags):
+        return json.loads(command(f"{NAMED} --json {flags}")[1])
+
+    assert run("--checkpoint run.npz --max-time 0 --x0 1 1 1")["status"] == "OUT_OF_TIME"
+    assert run("--checkpoint run.npz --x0 1 1 1")["x"] == run("--x0 1 1 1")["x"]
+
+
+def test_the_users_jax_code_keeps_its_precision_and_the_grid_is_exact(command):
+    Path("jaxy.py").write_text(
+        "import jax\ndef f(x): return abs(x[0] - 0.3) + jax.random.uniform(jax.random.key(0))"
+    )
+    line = "minimize jaxy.py:f --dim 1 --bounds 0 1 --step 0 0.1 --method PSS --evaluations 90"
+    with jax.enable_x64(False):
+        found, draw = json.loads(command(f"{line} --json")[1]), jax.random.uniform(KEY)
+    assert found["fun"] == pytest.approx(float(draw))
+    assert found["x"] == pytest.approx([0.3], rel=1e-15, abs=0)
+
+
+def test_an_infeasible_result_is_shown_and_fails(command):
+    code, output, errors = command(NAMED.replace("named", "impossible"))
+    assert code == 1 and "breaks   the constraints by 1" in output and "No feasible" in errors
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (f"{SCORE} --integer 3", "--integer counts variables from 0 to 2, got 3"),
+        (f"{SCORE} --step 0.5 1", "--step counts variables"),
+        (f"{SCORE} --x0 1 2", "--x0 needs 3 numbers"),
+        (f"{SCORE} --record lost/all.csv", "in an existing folder"),
+        (f"{SCORE} --record a --checkpoint a", "a file of its own"),
+        ("model/my.py:named --log", "has its own integers, scales"),
+        ("model/my.py:score", "needs bounds"),
+    ],
+)
+def test_a_mistake_gets_one_line_before_any_evaluation(command, flags, message):
+    code, output, errors = command(f"minimize {flags}")
+    assert (code, output, errors.count("\n")) == (1, "", 1)
+    assert message in errors
