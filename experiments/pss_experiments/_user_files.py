@@ -84,7 +84,7 @@ class UserFile:
         taken = {
             name
             for name, module in loaded.items()
-            if "." not in name and name not in (*_OUR_PACKAGES, "__main__") and _is_users(module)
+            if "." not in name and name not in _OUR_PACKAGES and _is_users(module)
             if name in self._modules or PathFinder.find_spec(name, [str(self.path.parent)])
         }
         return [name for name in loaded if _package(name) in taken]
@@ -125,7 +125,8 @@ def _package(module: str) -> str:
 def _is_users(module: ModuleType | None) -> bool:
     names = getattr(module, "__dict__", {})
     places = [names["__file__"]] if names.get("__file__") else list(names.get("__path__", ()))
-    return bool(places) and not any(map(_is_installed, places))
+    is_program = module is sys.modules.get("__main__")  # multiprocessing gives it a second name
+    return bool(places) and not is_program and not any(map(_is_installed, places))
 
 
 @functools.cache

@@ -17,7 +17,13 @@ def is_traced(*trees: Any) -> bool:
 
 
 def whole(name: str, value: Any, least: int) -> int:
-    """Return a size as an int, or say what is wrong with it."""
+    """Return a size as an int, or say what is wrong with it.
+
+    Args:
+        name: what to call it in an error.
+        value: the size, which cannot be traced.
+        least: the smallest that is allowed.
+    """
     if is_traced(value):
         raise TypeError(f"{name} sets the size of arrays, so it cannot be traced; pass an int")
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
@@ -28,7 +34,13 @@ def whole(name: str, value: Any, least: int) -> int:
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
-    """Check a tunable leaf. Scalars become floats, so that their type never recompiles."""
+    """Check a tunable leaf. Scalars become floats, so that their type never recompiles.
+
+    Args:
+        name: what to call it in an error.
+        value: a number or an array. A traced one passes unchecked.
+        low, high: the range that is allowed, with its ends.
+    """
     if is_traced(value):
         return value
     array = np.asarray(value)

@@ -11,7 +11,11 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """Declare a field that belongs to the tree's structure: a new value compiles anew."""
+    """Declare a field that belongs to the tree's structure: a new value compiles anew.
+
+    Args:
+        **options: those of `dataclasses.field`, such as `default`.
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 

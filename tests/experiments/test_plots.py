@@ -39,6 +39,12 @@ def test_infinite_and_equal_values_can_be_drawn():
         assert np.isfinite(figure.axes[0].get_ylim()).all()
 
 
+def test_a_single_generation_or_nothing_finite_can_be_drawn():
+    plots.targets({"once": (np.array([30]), np.array([0.5]))})
+    figure = plots.convergence({"never": plots.Curves(np.array([1, 2]), np.full((1, 2), np.inf))})
+    assert np.isfinite(figure.axes[0].get_ylim()).all()
+
+
 def test_figures_of_one_run_need_its_record():
     run = pss_run(KEY, PROBLEM, METHOD, record=EVERYTHING)
     dots = plots.populations(run, PROBLEM).axes[0].collections[-1]

@@ -237,6 +237,21 @@ def test_a_change_in_what_a_file_uses_is_noticed(two_folders, name, value):
     assert [float(row["value"]) for row in table(two_folders / "out")] == [111, value]
 
 
+def test_a_module_that_is_written_to_a_new_place_each_time_has_not_changed(tmp_path, ran):
+    (tmp_path / "obj.py").write_text(
+        "import pathlib, sys, tempfile\n"
+        "folder = tempfile.TemporaryDirectory()\n"
+        "sys.path.append(folder.name)\n"
+        "pathlib.Path(folder.name, 'generated.py').write_text('def f(x): return x[0]')\n"
+        "from generated import f\n"
+    )
+    file = written(tmp_path, TWO_FOLDERS.replace('["A/obj.py:f", "B/obj.py:f"]', '"obj.py:f"'))
+    for _ in range(2):
+        folder = run_study(file, tmp_path / "out").study.loader.file("obj.py:f").module.folder
+        folder.cleanup()
+    assert len(ran) == 1
+
+
 @pytest.mark.parametrize(
     "text",
     [

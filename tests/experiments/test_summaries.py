@@ -7,7 +7,7 @@ from pss_experiments import stats
 from pss_experiments._solving import Loaded
 from pss_experiments._tables import Field, Table, latex
 from pss_experiments.study import _summaries, _targets
-from pss_experiments.study.comparison import Row
+from pss_experiments.study.comparison import Row, _places
 from pss_experiments.study.spec import Cell
 from pss_experiments.study.store import Runs
 from pss_jax import PSS, Problem
@@ -51,6 +51,11 @@ def test_without_an_optimum_targets_lead_to_the_best_value_found(sign):
 def test_close_results_do_not_read_alike(optimum, medians):
     rows = [row([[263.8958 + error]], optimum) for error in (1e-5, 3e-5)]
     assert [cells[2].text for cells in _summaries.statistics("", rows).rows] == medians
+
+
+def test_a_run_with_no_finite_value_ranks_last():
+    rows = row([[-INF]], success=False), row([[5]], success=False), row([[9]])
+    assert _places([(r.cell, r.runs) for r in rows]).ravel().tolist() == [2, 1, 0]
 
 
 def test_latex_typesets_figures_and_keeps_labels_as_text():

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 _COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333"
 _MARKERS = "os^DvP<X>*h"
 _DASHES = "-", "--", "-."
+_MARKERS_ON_A_LINE = 6
 _LONGEST_LABEL = 80
 _LEGEND_WIDTH = 72  # characters
 
@@ -28,8 +30,10 @@ def look(index: int) -> Look:
 
 def curve(axes: Axes, index: int, x: Any, y: Any, **options: Any) -> Any:
     """Draw a method's line, with a few markers set apart from those of the others."""
-    spacing = 0.03 * (index % 5), 0.15
-    return axes.plot(x, y, **look(index)._asdict(), ms=5, markevery=spacing, **options)[0]
+    along = np.log(x) if axes.get_xscale() == "log" else np.asarray(x)
+    shares = (np.arange(_MARKERS_ON_A_LINE) + 1 - index % 5 / 5) / _MARKERS_ON_A_LINE
+    marked = np.searchsorted(along, along[0] + shares * np.ptp(along)).clip(max=len(x) - 1)
+    return axes.plot(x, y, **look(index)._asdict(), ms=5, markevery=marked.tolist(), **options)[0]
 
 
 def panel() -> tuple[Figure, Axes]:

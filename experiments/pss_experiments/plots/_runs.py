@@ -61,11 +61,11 @@ def targets(shares: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
         shares: for each label, the numbers of evaluations and the share reached after each.
     """
     figure, axes = panel()
+    axes.set(xscale="log", xlabel="evaluations", ylabel="targets reached", ylim=(-0.02, 1.02))
     lines = [
         curve(axes, index, *pair, drawstyle="steps-post")
         for index, pair in enumerate(shares.values())
     ]
-    axes.set(xscale="log", xlabel="evaluations", ylabel="targets reached", ylim=(-0.02, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(alpha=0.25)
     legend(figure, lines, shares)

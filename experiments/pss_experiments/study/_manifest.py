@@ -174,7 +174,9 @@ def _require_all_kept(
 def _require_unchanged(file: UserFile, digests: dict[str, str], users: list[Any]) -> None:
     for name, expected in digests.items():
         path = file.path.parent / name
-        if (file.sources.get(name) or digest(path)) != expected:
+        found = file.sources.get(name) or digest(path)
+        has_moved = found is None and expected in file.sources.values()
+        if found != expected and not has_moved:
             cells = [cell_file(cell["number"]) for cell in users]
             again = f", or delete {', '.join(cells)} to run them again" if len(cells) <= 8 else ""
             raise FileExistsError(

@@ -59,5 +59,7 @@ def _places(group: list[tuple[Cell, Runs]]) -> np.ndarray:
     violation = np.concatenate([runs.violation for _, runs in group])
     if loaded.optimum is not None:
         value = np.maximum(value - loaded.optimum, stats.SOLVED * (loaded.problem.step is None))
-    keys = np.column_stack([violation, -value if loaded.problem.maximize else value])
+    value = -value if loaded.problem.maximize else value
+    failed = ~np.isfinite(np.concatenate([runs.fun for _, runs in group]))
+    keys = np.where(failed[:, None], np.inf, np.column_stack([violation, value]))
     return np.unique(keys, axis=0, return_inverse=True)[1].reshape(len(group), -1)
