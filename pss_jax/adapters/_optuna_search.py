@@ -83,7 +83,9 @@ class Search:
     def next_point(self, number: int) -> tuple[Ticket, np.ndarray]:
         """Hand out a candidate, or if all are running, a spare near one that may never finish."""
         waiting = [row for row, trials in self._taken.items() if not _first_finished(trials)]
-        row = min(waiting, key=lambda row: len(self._taken[row]))
+        # Processes cannot see each other's choices at once, so each trial prefers its own row.
+        preferred = number - self.plan.first + (self.generation > 0)
+        row = min(waiting, key=lambda r: (len(self._taken[r]), (r - preferred) % len(self._taken)))
         point = self._candidates[row]
         if self._taken[row]:
             rng = np.random.default_rng([self.plan.seed, number])

@@ -112,6 +112,14 @@ def test_parallel_workers_share_one_search_and_repeat_no_point():
     assert typical(study.trials[-60:]) < typical(study.trials[:12]) / 30
 
 
+def test_workers_that_ask_at_the_same_moment_take_different_candidates(monkeypatch):
+    study = searched(trials=AdaptivePSS(TRIALS).population)
+    seen_by_all = study.get_trials()
+    trials = [study.ask() for _ in range(4)]
+    monkeypatch.setattr(study, "get_trials", lambda deepcopy: seen_by_all)
+    assert len({mixed(trial) for trial in trials}) == 4
+
+
 @both
 @pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
 @pytest.mark.parametrize(
