@@ -1,11 +1,11 @@
 """Compile an entry point once per structure, with settings that suit the platform."""
 
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
 # docs/speed.md says what each is for.
@@ -14,14 +14,19 @@ _FOR_SPEED: dict[str, Any] = {
     # Keep matrix products in the kernel library, but not chains of arithmetic that end in a sum.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-_CPU_OPTIONS = {
-    "speed": _FOR_SPEED,
-    # For programs that run side by side.
-    "one core": _FOR_SPEED | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
-    "compile time": _FOR_SPEED | {"xla_cpu_use_fusion_emitters": False},
-}
+_FOR_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_FOR_COMPILE_TIME = {"xla_cpu_use_fusion_emitters": False}
 _PROGRAMS_KEPT = 16
-_calls_out: weakref.WeakKeyDictionary[Any, dict[Any, bool]] = weakref.WeakKeyDictionary()
+
+
+class Tuning(NamedTuple):
+    """What a program for a CPU is built for, beside speed."""
+
+    one_core: bool = False  # as it runs side by side with others
+    compile_time: bool = False
+
+
+QUICK_TO_COMPILE = Tuning(compile_time=True)
 
 
 def at_top_level() -> bool:
@@ -36,7 +41,7 @@ def jax_settings() -> tuple[Any, ...]:
     return *jax.config.values.values(), jax.sharding.get_abstract_mesh()
 
 
-def call(function: Callable[..., Any], *args: Any, tuning: str = "speed", **static: Any) -> Any:
+def call(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning(), **static: Any) -> Any:
     """Compile and call `function(*args, **static)`.
 
     JAX's own cache would keep thousands of programs alive when each call brings a fresh
@@ -52,30 +57,43 @@ class Executable(NamedTuple):
 
 
 def executable(
-    function: Callable[..., Any], structure: Any, leaves: list[Any], tuning: str, **static: Any
+    function: Callable[..., Any], structure: Any, leaves: list[Any], tuning: Tuning, **static: Any
 ) -> Executable:
     """Compile `function` now, for arguments of this structure and with leaves like these."""
     program = _jit(function, structure, _if_tunable(tuning), **static)
-    lowered = program.lower(*leaves)  # JAX caches this step and the next
-    compiled = lowered.compile()
-    known, types = _calls_out.setdefault(program, {}), (*map(jax.typeof, leaves), jax_settings())
-    if types not in known:
-        known[types] = "custom_call" in lowered.as_text()
-    return Executable(compiled, known[types])
+    places = [(x.sharding, x.committed) for x in leaves if isinstance(x, jax.Array)]
+    key = *map(jax.typeof, leaves), *places, jax_settings()
+    known = _executables(program)
+    if key not in known:
+        lowered = program.lower(*leaves)
+        known[key] = Executable(lowered.compile(), "custom_call" in lowered.as_text())
+    return known[key]
 
 
-def _if_tunable(tuning: str) -> str | None:
+@functools.lru_cache(_PROGRAMS_KEPT)
+def _executables(program: Any) -> dict[Any, Executable]:
+    return {}
+
+
+register_backend_cache(_executables, "pss_jax")  # so that `jax.clear_caches` empties it
+
+
+def _if_tunable(tuning: Tuning) -> Tuning | None:
     # XLA takes options only for a whole program.
     return tuning if at_top_level() and jax.default_backend() == "cpu" else None
 
 
 @functools.lru_cache(_PROGRAMS_KEPT)
-def _jit(function: Callable[..., Any], structure: Any, tuning: str | None, **static: Any) -> Any:
+def _jit(function: Callable[..., Any], structure: Any, tuning: Tuning | None, **static: Any) -> Any:
     def program(*leaves: Any) -> Any:
         return function(*structure.unflatten(leaves), **static)
 
     program.__name__ = function.__name__
-    options = {} if tuning is None else _CPU_OPTIONS[tuning]
+    options: dict[str, Any] = {}
+    if tuning is not None:
+        options |= _FOR_SPEED
+        options |= _FOR_ONE_CORE if tuning.one_core else {}
+        options |= _FOR_COMPILE_TIME if tuning.compile_time else {}
     known = {name: value for name, value in options.items() if _is_known(name, value)}
     return jax.jit(program, compiler_options=known or None)
 

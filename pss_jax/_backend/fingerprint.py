@@ -42,7 +42,9 @@ def fingerprint(jaxpr: Jaxpr, differentiable: bool) -> Any:
             if equation.primitive.name in _CUSTOM_DERIVATIVES and not differentiable:
                 params = {"call_jaxpr": params["call_jaxpr"]}
             atoms = tuple(map(of_atom, (*equation.invars, *equation.outvars)))
-            parts.append((equation.primitive, of_value(tuple(sorted(params.items()))), atoms))
+            # The context holds settings, such as the one that picks JAX's random numbers.
+            operation = equation.primitive, repr(equation.ctx)
+            parts.append((*operation, of_value(tuple(sorted(params.items()))), atoms))
         return _Hashed((*parts, *map(of_atom, jaxpr.outvars)))
 
     def of_value(value: Any) -> Any:

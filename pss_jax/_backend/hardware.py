@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Sharding
 
@@ -44,4 +45,5 @@ def spread(leaf: Any, sharding: Sharding) -> Array:
     if is_key(leaf):
         words = spread(jax.random.key_data(leaf), sharding)
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
-    return jax.device_put(jax.device_get(leaf), sharding)
+    is_python = type(leaf) in (bool, int, float)  # which keeps its weak type
+    return jax.device_put(leaf if is_python else np.asarray(leaf, jax.typeof(leaf).dtype), sharding)

@@ -79,7 +79,7 @@ def trace(
 
 
 def with_fast_math(function: Callable[..., T]) -> Callable[..., T]:
-    """Give a function of arrays the vectorised maths of an objective, in programs of your own.
+    """Give a `function` of arrays the vectorised maths of an objective, in programs of your own.
 
     >>> import jax.numpy as jnp
     >>> float(jax.jit(with_fast_math(jnp.cos))(0.0))
@@ -110,7 +110,13 @@ def _trace_afresh(
     jaxpr, numbers = _lift_constants(closed.jaxpr)
     jaxpr = jaxpr if fast_math is None else rewrite(jaxpr, fast_math)
     program = _Program(jaxpr, jax.tree.structure(output), fingerprint(jaxpr, differentiable))
-    return program, [*closed.consts, *numbers]
+    return program, list(map(_detached, [*closed.consts, *numbers]))
+
+
+def _detached(constant: Any) -> Any:
+    """Copy a NumPy array, which its owner could change while the trace is remembered."""
+    immutable = isinstance(constant, jax.Array | jax.Ref) or jax.typeof(constant).weak_type
+    return constant if immutable else np.array(constant, jax.typeof(constant).dtype)
 
 
 def _lift_constants(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:

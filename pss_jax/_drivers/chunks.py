@@ -7,6 +7,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._backend.compile import Tuning
 from .._backend.hardware import cores
 from .._backend.tracing import Traced
 from .capacity import recorded_numbers, variables
@@ -25,6 +26,7 @@ class Layout(NamedTuple):
     size: int  # runs in a chunk, over all of its devices
     mesh: Mesh | None
     threads: int
+    tuning: Tuning
 
 
 class Rows(NamedTuple):
@@ -49,9 +51,10 @@ def plan(
     lanes = max(threads, len(devices))
     rounds = -(-total // (lanes * chunk))
     size = -(-total // (lanes * rounds))
+    tuning = job.tuning._replace(one_core=lanes > 1)
     if len(devices) > 1:
-        return Layout(size * len(devices), Mesh(devices, ("runs",)), threads)
-    return Layout(size, None, threads)
+        return Layout(size * len(devices), Mesh(devices, ("runs",)), threads, tuning)
+    return Layout(size, None, threads, tuning)
 
 
 def run_chunk(key: Array, job: Job | Traced, rows: Rows, *, mesh: Mesh | None) -> Result:

@@ -1,6 +1,7 @@
 """Send a sweep's chunks to the cores or devices, and gather their results on the host."""
 
 import collections
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -23,7 +24,7 @@ def run_chunks(
     key: Array, job: Any, rows_from: Callable[[int], Rows], total: int, layout: Layout
 ) -> Iterator[Result]:
     """Give each chunk's results in order. `rows_from(first)` is called as each comes due."""
-    size, mesh, threads = layout
+    size, mesh, threads, tuning = layout
 
     def placed(tree: Any, *axes: str) -> list[Any]:
         leaves = jax.tree.leaves(tree)
@@ -34,7 +35,6 @@ def run_chunks(
     # All that depends on JAX's settings happens in this thread, since they are per thread.
     shared, first = placed((key, job)), rows_from(0)
     structure = jax.tree.structure((key, job, first))
-    tuning = "speed" if threads == 1 and mesh is None else "one core"
     program = executable(run_chunk, structure, shared + placed(first, "runs"), tuning, mesh=mesh)
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
@@ -69,13 +69,18 @@ def gather(chunks: Iterable[Result], shape: tuple[int, ...], progress: bool | No
 def _in_threads(work: Callable[[Any], Result], tasks: Iterable[Any], threads: int) -> Iterator[Any]:
     """Map in order, with few tasks in flight, so that memory stays bounded and Ctrl-C works."""
     pending: collections.deque[Future[Result]] = collections.deque()
-    pool = ThreadPoolExecutor(threads)
     try:
         for task in tasks:
-            pending.append(pool.submit(work, task))
+            pending.append(_pool(threads).submit(work, task))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        for future in pending:
+            future.cancel()
+
+
+@functools.cache  # starting threads would be a tenth of a short sweep
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)

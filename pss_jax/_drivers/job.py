@@ -2,6 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
+
+from .._backend.compile import Tuning
+from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import Method
 from .._problem.freeze import freeze
 from .._problem.problem import Problem
@@ -32,6 +36,12 @@ class Job(NamedTuple):
             example = "Record(populations=True)"
             raise TypeError(f"record must be a Record such as {example}, got {record!r}")
         return cls(problem, method, None if x0 is None else check_start(problem, x0), stop, record)
+
+    @property
+    def tuning(self) -> Tuning:
+        """Favour compile time for `AdaptivePSS`, whose many small kernels run no slower for it."""
+        parts = jax.tree.leaves(self.method, lambda node: isinstance(node, AdaptivePSS))
+        return Tuning(compile_time=any(isinstance(part, AdaptivePSS) for part in parts))
 
     def frozen(self, differentiable: bool) -> "Job":
         return self._replace(problem=freeze(self.problem, differentiable))

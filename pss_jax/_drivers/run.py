@@ -70,7 +70,7 @@ def pss_run(
     """
     job = Job.checked(problem, method, x0, StopRules.checked(target, patience, tol), record)
     require_memory(job, runs=1)
-    return call(run, key, job.frozen(differentiable=not at_top_level()))
+    return call(run, key, job.frozen(differentiable=not at_top_level()), tuning=job.tuning)
 
 
 def run(key: Array, job: Job) -> Result:

@@ -149,6 +149,8 @@ def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
         if jit:
             raise ValueError("minimize does not compile a stochastic Problem; pss_run does")
         search.use_real_calls("the problem is stochastic")
+    elif jit is None and any(constraint.keep_feasible for constraint in search.task.constraints):
+        search.use_real_calls("a program could not keep it from infeasible points")
     elif jit is None:
         search.compile_if_trusted()
     elif jit:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
-from .._backend.compile import call
+from .._backend.compile import QUICK_TO_COMPILE, call
 from .._backend.tracing import Traced, trace
 from .._problem.problem import Problem
 from .task import Outcome, Task
@@ -63,7 +63,7 @@ class Program(NamedTuple):
         return any(str(getattr(result, "dtype", "")) == "float32" for result in results)
 
     def evaluate(self, rows: np.ndarray) -> list[Outcome]:
-        columns = jax.device_get(call(_evaluate, self.traced, rows, tuning="compile time"))
+        columns = jax.device_get(call(_evaluate, self.traced, rows, tuning=QUICK_TO_COMPILE))
         return [jax.tree.map(lambda column, i=i: column[i], columns) for i in range(len(rows))]
 
     def as_problem(self, box: Problem) -> Problem:

@@ -53,7 +53,9 @@ class Search:
 
     def compile_if_trusted(self) -> None:
         self._trust = Trust(self.task, self.job.problem)
-        self.why_not_compiled = None if self.ledger.compiled else "no real call showed it to be JAX"
+        self.why_not_compiled = (
+            None if self.ledger.compiled else "no whole generation has tested it"
+        )
 
     def compile(self) -> None:
         program = Trust(self.task, self.job.problem).forced_program(self._candidates())
@@ -111,8 +113,6 @@ class Search:
     def _decide(self, trust: Trust, rows: np.ndarray, outcomes: list[Outcome]) -> None:
         try:
             trust.require_inert()
-            if all(outcome.skipped or outcome.failed for outcome in outcomes):
-                return
             if not self.task.returned_jax:  # plain Python is called faster than it compiles
                 raise Doubt("it does not return a JAX array")
             self._use(trust.program(rows, outcomes), outcomes)

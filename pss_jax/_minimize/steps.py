@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.compile import call
+from .._backend.compile import QUICK_TO_COMPILE, call
 from .._drivers.evaluate import scalar_objective
 from .._drivers.generations import generations
 from .._drivers.job import Job
@@ -19,7 +19,7 @@ from .task import Outcome
 
 LONGEST_STRETCH = 4096  # generations in one compiled call
 # One run of a method takes less time than compiling it.
-_call = functools.partial(call, tuning="compile time")
+_call = functools.partial(call, tuning=QUICK_TO_COMPILE)
 
 
 def begin(key: Array, job: Job) -> State:

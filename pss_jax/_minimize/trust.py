@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._backend.compile import call
+from .._backend.compile import QUICK_TO_COMPILE, call
 from .._backend.snapshot import snapshot
 from .._methods.pss import PSS
 from .._problem.freeze import freeze
@@ -85,8 +85,8 @@ class Trust:
             raise Doubt(f"JAX cannot trace it ({type(error).__name__})") from None
         is_single = not self._task.x64 or program.uses_float32
         self._eps = float(np.finfo(np.float32 if is_single else np.float64).eps)
-        sizes = np.ma.masked_invalid(abs(np.array([_numbers(o) for o in real if _is_whole(o)])))
-        self._typical = np.ma.filled(np.ma.median(sizes, axis=0), 0) if sizes.size else 0.0
+        sizes = np.ma.masked_invalid(abs(np.array(list(map(_numbers, real)))))
+        self._typical = np.ma.filled(np.ma.median(sizes, axis=0), 0)
         self._require_alike(real, compiled)
         return program
 
@@ -94,19 +94,14 @@ class Trust:
         # Compiled arithmetic rounds differently, by more where a sum of typical terms cancels.
         tolerances = {"rtol": self._eps ** (2 / 3), "atol": 16 * self._eps * self._typical}
         for truth, found in zip(real, compiled, strict=True):
-            if truth.failed:
-                raise Doubt("it raises exceptions at infeasible points")
-            if _is_whole(truth):
-                a, b = _numbers(found), _numbers(truth)
-                if a.shape != b.shape or not np.allclose(a, b, equal_nan=True, **tolerances):
-                    raise Doubt("compiled, it gave other values than real calls did")
-
-
-def _is_whole(outcome: Outcome) -> bool:
-    return not (outcome.skipped or outcome.failed)
+            a, b = _numbers(found), _numbers(truth)
+            if a.shape != b.shape or not np.allclose(a, b, equal_nan=True, **tolerances):
+                raise Doubt("compiled, it gave other values than real calls did")
 
 
 def _numbers(outcome: Outcome) -> np.ndarray:
+    if outcome.failed:
+        raise Doubt("it raises exceptions at infeasible points")
     rows = [part for part in (outcome.inequalities, outcome.equalities) if part is not None]
     return np.hstack([outcome.value, *rows]).astype(float)
 
@@ -129,7 +124,7 @@ def why_not_jit(problem: Problem, x: Any = None) -> str | None:
     trust = Trust(task, box)
     try:
         trust.require_inert()
-        rows = np.asarray(call(_sample, key, box, tuning="compile time"), float)
+        rows = np.asarray(call(_sample, key, box, tuning=QUICK_TO_COMPILE), float)
         if x is not None:
             rows = np.vstack([rows, request.as_rows(x, len(jax.tree.leaves(x)[0]))])
         with np.errstate(all="ignore"):

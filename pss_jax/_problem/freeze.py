@@ -19,8 +19,7 @@ def freeze(problem: Problem, differentiable: bool) -> Problem:
     """Trace the objective and the constraints as they are now."""
     if jax.sharding.get_abstract_mesh().manual_axes:
         # Under `shard_map` the type of x is not known until the search makes one.
-        wrap = with_fast_math if problem.fast_math else lambda function: function
-        return _with_functions(problem, lambda function, _: wrap(function), problem.args)
+        return _traced_in_place(problem)
     dtype = jnp.result_type(*jax.tree.leaves(problem.lower), 1.0)
     x = jax.tree.map(lambda low: jax.ShapeDtypeStruct(np.shape(low), dtype), problem.lower)
     options = {"fast_math": problem.fast_math, "differentiable": differentiable}
@@ -30,7 +29,17 @@ def freeze(problem: Problem, differentiable: bool) -> Problem:
         keywords = {"key": jax.random.key(0, impl="threefry2x32")} if noisy else {}
         return trace(function, (x, *problem.args), keywords, **options)
 
-    return _with_functions(problem, traced, tuple(jax.tree.leaves(pack(problem.args))))
+    try:
+        return _with_functions(problem, traced, tuple(jax.tree.leaves(pack(problem.args))))
+    except NameError as error:
+        if "unbound axis name" not in str(error):
+            raise
+        return _traced_in_place(problem)  # it names an axis of the sweep's own mesh
+
+
+def _traced_in_place(problem: Problem) -> Problem:
+    wrap = with_fast_math if problem.fast_math else lambda function: function
+    return _with_functions(problem, lambda function, _: wrap(function), problem.args)
 
 
 def _with_functions(problem: Problem, convert: Callable[..., Any], args: Any) -> Problem:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from optuna.trial import FrozenTrial, TrialState
 
-from .._backend.compile import call
+from .._backend.compile import QUICK_TO_COMPILE, call
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import State
 from .._problem.problem import Problem
@@ -97,7 +97,7 @@ class Search:
         x = self._inside(np.array([*map(self._point, trials, self._candidates)]))
         table = np.array([*map(self._constraint_values, trials)]) if self._constraints else None
         told = self._method, self._state, x, self._values(trials), table
-        self._state, candidates = call(_advance, *told, tuning="compile time")
+        self._state, candidates = call(_advance, *told, tuning=QUICK_TO_COMPILE)
         self._candidates = np.asarray(candidates)
         self.generation += 1
 

@@ -86,6 +86,17 @@ def test_a_fresh_lambda_sees_what_no_snapshot_can(solve, tmp_path):
         assert solve(problem).x == pytest.approx(centre, abs=0.05)
 
 
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_a_remembered_trace_does_not_follow_an_array_that_it_once_saw(shape):
+    def value(data):
+        return pss_run(KEY, Problem(lambda x: jnp.sum(x + data), 0, 0), PSS(1, 0)).fun
+
+    reused = np.ones(shape)
+    assert value(reused) == 1
+    reused.fill(2)
+    assert value(np.ones(shape)) == 1
+
+
 @pytest.mark.parametrize("entry", ["pss_run", "sweep"])
 def test_fresh_lambdas_with_new_numbers_share_a_program(entry):
     def solve(centre):

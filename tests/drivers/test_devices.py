@@ -53,6 +53,13 @@ def test_four_devices_draw_the_samples_of_one():
             jax.tree.map(lambda leaf: leaf[None], pss_run(keys[0], shared, method)),
             by_hand(AdaptivePSS(600)),
         ]
+        def wave(c):
+            return Problem(lambda x: jax.numpy.sin(x - c).sum(), [-1, -1], [1, 1])
+
+        items = {"over": np.arange(5.0), "runs": 2}
+        on_four = sweep(key, wave, method, chunk=2, **items)
+        on_last = sweep(key, wave, method, devices=jax.devices()[-1:], **items)
+        np.testing.assert_allclose(on_four.history, on_last.history, rtol=1e-9)
         print(json.dumps([result.history.tolist() for result in results]))
     """
     process = python(PREAMBLE + SET_UP + script, JAX_NUM_CPU_DEVICES="4", JAX_ENABLE_X64="1")
@@ -76,6 +83,11 @@ def test_two_hosts_each_get_the_whole_sweep():
         assert (jax.device_count(), jax.local_device_count()) == (2, 1)
     """
     work = """
+        def near(c):
+            return Problem(lambda x: (x - c) ** 2, -1, 1)
+
+        centres = np.linspace(-0.5, 0.5, 5)
+        np.testing.assert_allclose(sweep(key, near, over=centres).x[:, 0], centres, atol=1e-3)
         print(json.dumps(sweep(key, problem, method, runs=7, chunk=2).history.tolist()))
     """
     script = PREAMBLE + join + SET_UP + work
