@@ -15,16 +15,14 @@ from pss_jax.extend import with_fast_math
 __all__ = ["cos", "sin", "sinpi"]
 
 
-@with_fast_math
 def sin(x: ArrayLike) -> Array:
     """The sine of x."""
-    return jnp.sin(_as_float(x))
+    return with_fast_math(jnp.sin)(_as_float(x))
 
 
-@with_fast_math
 def cos(x: ArrayLike) -> Array:
     """The cosine of x."""
-    return jnp.cos(_as_float(x))
+    return with_fast_math(jnp.cos)(_as_float(x))
 
 
 def sinpi(x: ArrayLike) -> Array:

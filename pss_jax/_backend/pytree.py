@@ -37,11 +37,12 @@ def pytree(cls: type[T]) -> type[T]:
     packed = [field.name for field in fields if field.metadata.get("mixed")]
 
     def child(node: T, name: str) -> Any:
+        value = getattr(node, name)
         if name not in packed:
-            return getattr(node, name)
+            return value
         # A rebuilt instance may hold placeholders, which `pack` would take for static values.
-        as_rebuilt = vars(node).get("_packed")
-        return pack(getattr(node, name)) if as_rebuilt is None else as_rebuilt[name]
+        unpacked, as_given = vars(node).get("_rebuilt", {}).get(name, (None, None))
+        return as_given if value is unpacked else pack(value)
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         return [child(node, n) for n in leaves], tuple(getattr(node, n) for n in fixed)
@@ -53,9 +54,10 @@ def pytree(cls: type[T]) -> type[T]:
     def unflatten(structure: Any, children: Any) -> T:
         node = object.__new__(cls)
         vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
-        if packed:
-            as_rebuilt = {name: vars(node)[name] for name in packed}
-            vars(node).update({n: unpack(as_rebuilt[n]) for n in packed}, _packed=as_rebuilt)
+        for name in packed:
+            as_given = vars(node)[name]
+            vars(node)[name] = unpack(as_given)
+            vars(node).setdefault("_rebuilt", {})[name] = vars(node)[name], as_given
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

@@ -85,14 +85,13 @@ def with_fast_math(function: Callable[..., T]) -> Callable[..., T]:
     >>> float(jax.jit(with_fast_math(jnp.cos))(0.0))
     1.0
     """
+    return functools.partial(_with_fast_math, function)
 
-    @functools.wraps(function)
-    def fast(*args: Any, **kwargs: Any) -> T:
-        if not is_traced(args, kwargs):
-            return function(*args, **kwargs)
-        return trace(function, args, kwargs, fast_math=True, differentiable=True)(*args, **kwargs)
 
-    return fast
+def _with_fast_math(function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
+    if not is_traced(args, kwargs):
+        return function(*args, **kwargs)
+    return trace(function, args, kwargs, fast_math=True, differentiable=True)(*args, **kwargs)
 
 
 def _type(leaf: Any) -> Any:

@@ -74,11 +74,15 @@ def _hoist(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], li
     `jax.closure_convert` would do, but its cache keeps thousands of users' functions alive.
     """
     program, output = jax.make_jaxpr(function, return_shape=True)(*args)
+    # `closed` may outlive this trace inside a derivative's rule, so it must hold no tracer.
+    fixed = [None if is_traced(c) else c for c in program.consts]
+    inputs = [*program.jaxpr.constvars, *program.jaxpr.invars]
+    jaxpr = program.jaxpr.replace(constvars=[], invars=inputs)
 
     def closed(captured: list[Array], *args: Any) -> T:
         given = iter(captured)
-        constants = [next(given) if is_traced(c) else c for c in program.consts]
-        leaves = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(args))
+        constants = [next(given) if c is None else c for c in fixed]
+        leaves = jax.core.eval_jaxpr(jaxpr, (), *constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(output), leaves)
 
     return closed, [c for c in program.consts if is_traced(c)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend.checks import is_traced
 from .._backend.hardware import is_key
+from .._backend.partition import pack
 from .._backend.tracing import Traced, trace
 from .._methods.method import Method
 from .._problem.bounds import is_numbers
@@ -26,7 +27,11 @@ class Items(NamedTuple):
         def as_array(leaf: Any) -> Any:
             return jnp.asarray(leaf) if is_traced(leaf) or is_key(leaf) else np.asarray(leaf)
 
-        tree = jax.tree.map(as_array, over, is_leaf=is_numbers)
+        def read(node: Any) -> Any:
+            # Of a stack of modules, the arrays are the items and the rest is shared.
+            return jax.tree.map(as_array, pack(node)) if callable(node) else as_array(node)
+
+        tree = jax.tree.map(read, over, is_leaf=lambda node: is_numbers(node) or callable(node))
         leaves = {"over" + jax.tree_util.keystr(p): a for p, a in jax.tree.leaves_with_path(tree)}
         for name, leaf in leaves.items():
             if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OSUMm":

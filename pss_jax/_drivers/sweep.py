@@ -1,5 +1,6 @@
 """Many runs at once, of one problem or of one for each of many items."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -94,6 +95,10 @@ def _job(items: Items | None, *parts: Any, differentiable: bool) -> tuple[Any, J
     """Give the job, or its function of an item, and a job from which to read sizes."""
     if items is not None:
         return job_of_item(items, differentiable, *parts)
+    if inspect.isfunction(parts[0]):
+        raise TypeError(
+            "expected Problem(objective, lower, upper), or over= for a function of an item"
+        )
     job = Job.checked(*parts)
     return job.frozen(differentiable), job
 

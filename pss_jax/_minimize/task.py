@@ -30,7 +30,7 @@ class Constraint(NamedTuple):
         values = xp.ravel(xp.asarray(output))
         if values.dtype == bool:
             raise TypeError("a constraint must give numbers, not booleans")
-        if values.dtype.kind in "OSUc":
+        if values.dtype.kind in "SUc":
             raise TypeError(f"a constraint must give real numbers, got {output!r}")
         if self.low.size not in (1, values.size):
             raise ValueError(f"a constraint has {self.low.size} limits but {values.size} values")
@@ -236,6 +236,8 @@ def _values(output: Any, shape: tuple[int, int], batch: str | None, xp: Any) -> 
     if output is None or isinstance(output, str | bytes | dict) or (is_pair and batch is None):
         found = f"a {type(output).__name__} of {len(output)}" if is_pair else repr(output)
         raise TypeError(f"the objective must return {wanted}, got {found}")
+    if isinstance(output, np.ma.MaskedArray):  # whose hidden data are not its value
+        output = np.ma.filled(output.astype(float), np.nan)
     values = xp.asarray(output)
     if values.size != count or max(values.shape, default=1) != count:
         hint = ""

@@ -48,5 +48,4 @@ def _with_functions(problem: Problem, convert: Callable[..., Any], args: Any) ->
     }
     changed = copy.copy(problem)  # `replace` would check and round the bounds again
     vars(changed).update({name: convert(f, name) for name, f in given.items()}, args=args)
-    vars(changed).pop("_packed", None)
     return changed

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import pickle
 import types
 
 import diffrax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import pss_functions
 from helpers import KEY
 from pss_jax import PSS, Problem, pss_run, pss_step, sweep
 
@@ -175,6 +177,19 @@ def test_the_weights_of_a_module_can_be_the_variables():
     problem = Problem(lambda w: (eqx.combine(w, rest)(jnp.ones(2)) - 1) ** 2, low, high)
     result = eqx.filter_jit(pss_run)(KEY, problem, METHOD, x0=weights)
     assert eqx.combine(result.x, rest)(jnp.ones(2)) == pytest.approx(1, abs=0.01)
+
+
+def test_a_stack_of_modules_can_be_the_items():
+    mlps = eqx.filter_vmap(lambda key: eqx.nn.MLP(2, "scalar", 4, 1, key=key))(
+        jax.random.split(KEY, 3)
+    )
+    best = sweep(KEY, lambda mlp: Problem(mlp, [-1, -1], [1, 1]), METHOD, over=mlps).best()
+    np.testing.assert_allclose(best.fun, eqx.filter_vmap(lambda mlp, x: mlp(x))(mlps, best.x))
+
+
+def test_a_catalogue_problem_can_be_pickled():
+    problem = jax.device_put(pss_functions.get("rastrigin", 2))
+    assert pickle.loads(pickle.dumps(problem))(np.ones(2)) == 2
 
 
 def test_a_problem_is_a_well_behaved_pytree():

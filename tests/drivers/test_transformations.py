@@ -154,6 +154,15 @@ def test_gradients_reach_closures_sweeps_and_maximisation():
     assert jax.grad(most)(0.8) == pytest.approx(-1.5 * 0.8, abs=1e-2)
 
 
+def test_no_tracer_is_kept():
+    def least(c):
+        return pss_run(KEY, Problem(lambda x: tilted(x, c) + 0.5, -2, 2), METHOD).fun
+
+    with jax.checking_leaks():
+        assert least(0.8) == pytest.approx(0.98, abs=1e-3)
+        assert jax.jit(jax.grad(least))(0.8) == pytest.approx(1.2, abs=1e-2)
+
+
 def test_an_objective_without_a_derivative_runs_even_under_grad():
     def black_box(x):
         shape = jax.ShapeDtypeStruct((), x.dtype)

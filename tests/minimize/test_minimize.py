@@ -187,8 +187,9 @@ def test_failures_are_flagged():
     result = minimize(bowl, BOX, method=SMALL, constraints=impossible)
     assert (result.success, result.status) == (False, Status.INFEASIBLE)
     assert result.violation == pytest.approx(6 - result.x[0])
-    result = minimize(lambda x: np.nan, BOX, method=SMALL)
-    assert (result.success, result.status) == (False, Status.NOT_FINITE)
+    for nothing in np.nan, np.ma.masked:
+        result = minimize(lambda x, value: value, BOX, (nothing,), method=SMALL)
+        assert (result.success, result.status) == (False, Status.NOT_FINITE)
 
 
 def test_a_start_is_evaluated_and_stop_rules_save_the_work():
