@@ -63,6 +63,7 @@ nav:
       - GPUs and TPUs: accelerators.md
   - Notebooks: notebooks/
   - Measurements:
+      - Answer quality: quality.md
       - Speed: speed.md
       - The paper's claims: paper.md
   - Reference:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from .checks import is_traced
 
@@ -27,6 +28,29 @@ def own_kernel(function: Callable[..., T], *args: Any) -> T:
         return lax.cond(lax.optimization_barrier(True), function, never, *args)
 
     return lax.platform_dependent(*args, cpu=apart, default=function)
+
+
+def when(flag: Array, function: Callable[[T], T], value: T) -> T:
+    """Apply `function` if `flag` holds. Under `vmap` it is skipped when no run needs it."""
+
+    def apply() -> T:
+        def choose(new: Array, old: Array) -> Array:
+            return old if new is old else jnp.where(flag, new, old)
+
+        return vary_like(jax.tree.map(choose, function(value), value), flag)
+
+    return lax.cond(any_run(flag), apply, lambda: vary_like(value, flag))
+
+
+@custom_vmap
+def any_run(flag: Array) -> Array:
+    """Reduce a flag over every `vmap` axis."""
+    return flag
+
+
+@any_run.def_vmap
+def _any_run_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_run(jnp.any(flags)), False
 
 
 def vary_like(tree: T, *others: Any) -> T:

@@ -27,17 +27,17 @@ class State:
     are None if the problem has none, and NaN if `tell` was given only that point's violation.
     """
 
-    key: Array  # of the run's random stream
+    key: Array  # (2,), of the run's random stream
     generation: Array  # how many generations have been told
     space: Space
-    best: Points
+    best: Points  # its x is (n,)
     best_evaluation: Array  # which evaluation found it, counted from 0
     stalled: Array  # generations since it last improved
     memory: Any  # the method's own
-    start: Array | None = None  # rows of x0, which replace the first candidates
-    exact: Array | None = None  # the best as evaluated, where a logarithm would round it
-    best_constraints: Array | None = None  # the inequalities and then the equalities
-    batch_constraints: Array | None = None  # the same for each row of the batch, during `update`
+    start: Array | None = None  # (rows, n) of x0, which replace the first candidates
+    exact: Array | None = None  # (n,): the best as evaluated, where a logarithm would round it
+    best_constraints: Array | None = None  # (m + p,): the inequalities and then the equalities
+    batch_constraints: Array | None = None  # (population, m + p), during `update`
 
     @property
     def x(self) -> Any:
@@ -87,14 +87,17 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def propose(self, state: State, draws: Draws) -> Array:
-        """Return one row per candidate. Rows that leave the box are clipped afterwards."""
+        """Return the candidates, (population, n). Rows that leave the box are clipped later."""
 
     @abc.abstractmethod
     def update(self, state: State, batch: Points, draws: Draws) -> Any:
-        """Return the memory after `batch`, which `state.best` and `state.stalled` include."""
+        """Return the memory after `batch`, which `state.best` and `state.stalled` include.
+
+        `batch.x` is (population, n), and its values and violations are (population,).
+        """
 
     def region(self, state: State) -> tuple[Array, Array]:
-        """Return the corners of the prominent region, which by default is the whole box."""
+        """Return the prominent region's two corners, each (n,); by default the whole box's."""
         return state.space.lower, state.space.upper
 
     def converged(self, state: State, tol: Any) -> Array:
@@ -153,7 +156,7 @@ class Method(abc.ABC):
         return state if space.log is None else state.replace(exact=space.least)
 
     def ask(self, state: State) -> Any:
-        """Return the next candidates, shaped like the bounds with a leading axis.
+        """Return the next candidates, shaped (population, *the bounds' shape).
 
         Args:
             state: from `init` or `tell`. The same state always gives the same candidates.
@@ -183,10 +186,10 @@ class Method(abc.ABC):
         Args:
             state: the one that `ask` was given.
             candidates: what `ask` returned.
-            values: the objective's value at each candidate; NaN where it failed.
-            violations: each candidate's `problem.violation`.
-            inequalities: a row for each candidate, of values that are ≤ 0 where feasible.
-            equalities: a row for each candidate, of values that are 0 where feasible.
+            values: the objective's value at each candidate, (population,); NaN where it failed.
+            violations: each candidate's `problem.violation`, (population,).
+            inequalities: (population, m), values that are ≤ 0 where feasible.
+            equalities: (population, p), values that are 0 where feasible.
         """
         x = state.space.ravel(candidates, "candidates")
         if len(x) != self.population:

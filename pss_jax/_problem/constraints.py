@@ -54,7 +54,7 @@ class Limits(NamedTuple):
 
     def excess(self, values: Array) -> Array:
         """Give the amount by which each value lies outside its interval, or 0."""
-        low, high = (jnp.broadcast_to(limit, values.shape) for limit in self)
+        low, high = (jnp.broadcast_to(limit.astype(values.dtype), values.shape) for limit in self)
         return jnp.where(values < low, low - values, jnp.maximum(values - high, 0))
 
     def stand_in(self, violations: Array) -> Array:

@@ -15,11 +15,16 @@ class Points(NamedTuple):
 
     The smaller violation wins, then the smaller value, so feasible always beats infeasible.
     Values are to be minimised and are never NaN: a failed evaluation is infinite.
+
+    Attributes:
+        x: in search coordinates; (n,) for one point, or (rows, n).
+        value: () or (rows,).
+        violation: like `value`; None without constraints, which then cost nothing.
     """
 
-    x: Array  # in search coordinates
+    x: Array
     value: Array
-    violation: Array | None  # None without constraints, which then cost nothing
+    violation: Array | None
 
     def beats(self, other: "Points") -> Array:
         """Compare elementwise, strictly."""
@@ -34,6 +39,15 @@ class Points(NamedTuple):
     def informative(self) -> Array:
         """Whether anything is better about a point than about a failed evaluation."""
         return (self.value if self.violation is None else self.violation) < jnp.inf
+
+    @property
+    def feasible_value(self) -> Array:
+        """The value, or ∞ where a constraint is broken."""
+        return (
+            self.value
+            if self.violation is None
+            else jnp.where(self.violation > 0, jnp.inf, self.value)
+        )
 
     def take(self, index: Any) -> "Points":
         return jax.tree.map(lambda leaf: leaf[index], self)

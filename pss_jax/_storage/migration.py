@@ -13,6 +13,12 @@ def population_in_version_1(stored: Arrays) -> int | None:
 
 
 def from_version_1(stored: Arrays, fresh: Arrays) -> Arrays:
-    """Add the equalities' tolerance, which version 1 did not record."""
-    added = "state.space.tolerance"
-    return stored | {name: leaf for name, leaf in fresh.items() if name.startswith(added)}
+    """Add the equalities' tolerance, and give each AdaptivePSS the memory of a fresh start.
+
+    Its old memory describes stages that it no longer has. It begins again from the best point.
+    """
+    memories = [
+        name.removesuffix(_ADAPTIVE_MARK) for name in stored if name.endswith(_ADAPTIVE_MARK)
+    ]
+    renewed = "state.space.tolerance", *memories
+    return stored | {name: leaf for name, leaf in fresh.items() if name.startswith(renewed)}

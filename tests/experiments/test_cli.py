@@ -150,7 +150,7 @@ def test_reproduce_runs_the_experiment_named(command, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "part", ["speed", "cases", "host", "cec", "scaling", "quality", "ablation"]
+    "part", ["speed", "cases", "host", "cec", "scaling", "quality", "cec2017", "ablation"]
 )
 def test_each_benchmark_runs(command, part):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # for evosax

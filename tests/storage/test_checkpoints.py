@@ -6,11 +6,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint, minimize_scalar
 
 from helpers import KEY, output_of, python, sphere
 from pss_jax import (
     PSS,
     AdaptivePSS,
+    Islands,
     Problem,
     Sequential,
     StagedPSS,
@@ -203,3 +205,25 @@ def test_a_budget_may_grow_but_not_shrink(tmp_path, method):
     assert load_state(path, problem, longer).generation == 0
     with pytest.raises(ValueError, match="its method is"):
         load_state(path, problem, method.with_budget(method.evaluations // 2))
+
+
+@pytest.mark.parametrize(
+    ("method", "constraints", "least"),
+    [
+        (Sequential([PSS(10, 9), AdaptivePSS(1100)]), (), 0),
+        (
+            Islands([PSS(10, 59), AdaptivePSS(600, 10)], interval=5),
+            NonlinearConstraint(lambda x: x[0] * x[1], 1, 1),
+            minimize_scalar(lambda a: bowl([a, 1 / a]), bounds=(1, 2)).fun,
+        ),
+    ],
+    ids=["Sequential", "Islands"],
+)
+def test_hybrids_of_format_1_keep_their_past_and_go_on(tmp_path, method, constraints, least):
+    path = shutil.copy(STORED / f"checkpoint_1_{type(method).__name__}.npz", tmp_path)
+    with np.load(path) as stored:
+        history = stored["history"]
+    result = solve(path, method=method, constraints=constraints)
+    np.testing.assert_array_equal(result.history[: len(history)], history)
+    assert (result.nfev, result.success) == (method.evaluations, True)
+    assert result.fun == pytest.approx(least, abs=2e-4)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from pss_functions._messages import unknown
 
 from .._environment import describe
-from . import cases, fits, quality, scaling, speed, typed
+from . import ablation, cases, cec2017, fits, quality, scaling, speed, typed
 from .timing import Settings
 
 _PARTS = {
@@ -21,7 +21,8 @@ _PARTS = {
     "cec": cases.cec,
     "scaling": scaling.scaling,
     "quality": quality.quality,
-    "ablation": quality.ablation,
+    "cec2017": cec2017.cec2017,
+    "ablation": ablation.ablation,
 }
 
 

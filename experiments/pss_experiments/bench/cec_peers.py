@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pss_jax._backend.checks import require
+from pss_functions._messages import require
 
 MINION = {
     "BIPOP-aCMA-ES": "BIPOP_aCMAES",

@@ -1,140 +1,82 @@
-"""How good AdaptivePSS's answers are, and what each of its parts adds."""
+"""How good AdaptivePSS's answers are on COCO's suites and CEC2006, beside the peers'."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+import itertools
+import json
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
-import jax
 import numpy as np
 
-import pss_functions
-import pss_jax
-from pss_jax import PSS, AdaptivePSS, Problem, Result, sweep
-from pss_jax._backend.checks import require
-from pss_jax._methods.adaptive.tuning import Tuning
-from pss_jax.extend import Method, pytree
+from pss_functions._messages import require
+from pss_jax import AdaptivePSS
+from pss_jax.extend import Method
 
-from .._tables import figure, markdown
-from ..stats import mean_ranks
-from .cec_peers import PEERS, peer_error
-from .suite import Suite
-from .timing import Settings, duration, race, timed
+from .._environment import describe
+from .._files import write_whole
+from .._tables import markdown
+from .ask_and_tell import least_errors
+from .black_box_peers import PEERS, peers_of
+from .black_boxes import FAMILIES, Family, least_error, score
+from .kept import kept
+from .timing import Settings
 
-_TUNED_ON = (1, 4, 5, 6, 10, 11, 12, 13, 15, 17, 18, 20, 21, 24, 26, 28, 30)
-_VARIANTS = "PSS", "LocalBestPSS", "LevyPSS", "SpiralPSS", "StagedPSS", "AdaptivePSS"
-_STANDARD = "sphere", "rosenbrock", "rastrigin", "schwefel"
-_ENGINEERING = "cantilever_beam", "three_bar_truss", "gear_train", "concrete_beam"
-_ABLATIONS: dict[str, dict[str, float]] = {
-    "nothing": {},
-    "the whole-box share": {"scouts": 0, "lucky_share": 0},
-    "more scouts after a success": {"lucky_share": 0},
-    "learning the shape from the elite": {"shape_rate": 0},
-    "the slow pace": {"pace": 100},
-    "restarts before convergence": {"settled_size": 1e-12},
-    "keeping the shape in a restart": {"keep_shape": 0},
-    "restarts anywhere": {"far_share": 0},
-    "polishing before closing time": {"same_place": 0},
-    "relief from the walls' push": {"wall_relief": 0},
-}
-
-
-@pytree
-class _Retuned(AdaptivePSS):
-    """Its constants are leaves, so all ablations share one program."""
-
-    _tuning: Tuning = Tuning()
+INSTANCES = 6, 7  # the constants were tuned on 1 to 5
+QUICK = Family("bbob", 20, 60, (1,))
 
 
 def quality(settings: Settings) -> Iterator[str]:
-    require("minionpy", "cec")
-    for suite in _suites(settings):
-        names = ["AdaptivePSS", "PSS", *PEERS]
-        ours = [suite.ours(method) for method in (AdaptivePSS(), PSS())]
-        medians = np.column_stack([*ours, suite.peers(settings.keep)])
-        rows = [[f"F{k}", *_marked(row)] for k, row in zip(suite.numbers, medians, strict=True)]
-        held_out = ~np.isin(suite.numbers, _TUNED_ON)
-        for label, part in ("mean rank", medians), ("not tuned on", medians[held_out]):
-            rows.append([label, *map("{:.2f}".format, mean_ranks(part))])
-        yield f"Median error of {suite.runs} runs of {suite.budget:,} evaluations."
-        yield markdown([f"n = {suite.dim}", *names], rows)
-    if not settings.quick:
-        yield from (_variants(), _engineering(), _wall_time())
+    for module in "cocoex", "cma", "pygmo", "minionpy":
+        require(module, "quality")
+    families, instances = ([QUICK], INSTANCES[:1]) if settings.quick else (FAMILIES, INSTANCES)
+    summary = []
+    for family in families:
+        scores = {"AdaptivePSS": our_scores(AdaptivePSS(), family, instances)}
+        for peer in peers_of(family):
+            scores[peer] = _peer_scores(peer, family, instances, settings.keep)
+        yield _table(family, scores)
+        facts = {"suite": family.suite, "dim": family.dim, "budget": family.budget}
+        means = {name: round(float(column.mean()), 4) for name, column in scores.items()}
+        summary.append({"label": family.label, **facts, "scores": means})
+    if settings.summary is not None:
+        head = {"format_version": 1, "environment": describe(), "instances": instances}
+        text = json.dumps(head | {"families": summary}, indent=1)
+        write_whole(settings.summary, f"{text}\n".encode())
 
 
-def ablation(settings: Settings) -> Iterator[str]:
-    require("minionpy", "cec")
-    suites = _suites(settings)
-    rivals = [np.column_stack([s.ours(PSS()), s.peers(settings.keep)]) for s in suites]
-    names = [] if settings.quick else ["schwefel", "rastrigin"]
-    rows = []
-    for part, changes in _ABLATIONS.items():
-        method = _Retuned(_tuning=jax.tree.map(float, Tuning()._replace(**changes)))  # type: ignore[arg-type]
-        ranks = [
-            f"{mean_ranks(np.column_stack([suite.ours(method), others]))[0]:.2f}"
-            for suite, others in zip(suites, rivals, strict=True)
-        ]
-        rows.append([part, *ranks, *(_median_error(name, method) for name in names)])
-    yield "Mean rank among the seven methods, and median errors at n = 30."
-    yield markdown(["without", *(f"rank, n = {s.dim}" for s in suites), *names], rows)
-    if not settings.quick:
-        yield _by_place()
+def our_scores(method: Method, family: Family, instances: Sequence[int]) -> np.ndarray:
+    """Give each function's mean share of the targets."""
+    runs = list(itertools.product(family.functions, instances))
+    boxes, seeds = [family.load(*run) for run in runs], [_seed(*run) for run in runs]
+    errors = least_errors(method.with_budget(family.budget), boxes, seeds)
+    return score(errors).reshape(-1, len(instances)).mean(axis=1)
 
 
-def _suites(settings: Settings) -> list[Suite]:
-    return [Suite(10, (3,), 300, 2)] if settings.quick else [Suite(10), Suite(30)]
+def _peer_scores(
+    peer: str, family: Family, instances: Sequence[int], keep: Path | None
+) -> np.ndarray:
+    def run(function: int, instance: int) -> list[float]:
+        box, seed = family.load(function, instance), _seed(function, instance)
+        with warnings.catch_warnings(action="ignore"):
+            return [least_error(PEERS[peer], box, family.budget, seed)]
+
+    errors = []
+    for function, instance in itertools.product(family.functions, instances):
+        name = f"{peer}-{family.suite}-f{function}-n{family.dim}-b{family.budget}-i{instance}"
+        errors += kept(keep, name, functools.partial(run, function, instance))
+    return score(errors).reshape(-1, len(instances)).mean(axis=1)
 
 
-def _marked(errors: np.ndarray) -> list[str]:
-    return [f"**{figure(e, 4)}**" if e == errors.min() else figure(e, 4) for e in errors]
+def _seed(function: int, instance: int) -> int:
+    return 1000 * instance + function
 
 
-def _thirty_runs(problem: Problem, method: Method) -> Result:
-    return jax.device_get(sweep(jax.random.key(0), problem, method.with_budget(30_030), runs=30))
-
-
-def _median_error(name: str, method: Method) -> str:
-    options: dict[str, Any] = {"dim": 30, "shifted": name != "schwefel"}
-    values = _thirty_runs(pss_functions.get(name, **options), method).fun
-    return figure(np.median(values) - pss_functions.optimum(name, **options).value, 2)
-
-
-def _variants() -> str:
-    rows = [[v, *(_median_error(n, getattr(pss_jax, v)()) for n in _STANDARD)] for v in _VARIANTS]
-    return markdown(["median error, n = 30", *_STANDARD], rows)
-
-
-def _engineering() -> str:
-    rows = []
-    for name in _ENGINEERING:
-        optimum, row = pss_functions.optimum(name).value, [name]
-        for method in AdaptivePSS(), PSS(alpha=0.85 if name == "concrete_beam" else 0.95):
-            runs = _thirty_runs(pss_functions.get(name), method)
-            values = np.where(runs.success, runs.fun, np.inf)
-            solved = "–" if optimum is None else f"{np.mean(values < optimum * (1 + 1e-6)):.0%}"
-            row += [figure(np.median(values), 8), solved]
-        rows.append(row)
-    return markdown(["", "AdaptivePSS, median", "within 1e-6", "PSS, median", "within 1e-6"], rows)
-
-
-def _wall_time() -> str:
-    rows = []
-    for number in 5, 15, 25:
-        problem = pss_functions.get(f"cec2017_f{number}", 30)
-        ours = race({"": functools.partial(_thirty_runs, problem, AdaptivePSS())}, 3)[""]
-        run = functools.partial(peer_error, "LSHADE-cnEpSin", number, 30, 30_030)
-        theirs = timed(functools.partial(list, map(run, range(1, 31))))[0]
-        rows.append([f"F{number}", *map(duration, (ours.warm, ours.cold, theirs))])
-    return markdown(["30 runs, n = 30", "AdaptivePSS", "with compiling", "LSHADE-cnEpSin"], rows)
-
-
-def _by_place() -> str:
-    """Move the box, so that the optimum lies ever further from its centre."""
-    rotated, rows = pss_functions.get("cec2017_f5", 30), []
-    optimum, sides = pss_functions.optimum("cec2017_f5", 30).x, np.resize([-1, 1], 30)
-    for share in 0, 0.5, 0.8, 0.95, 1:
-        centre = optimum - 100 * share * sides
-        problem = Problem(rotated.objective, centre - 100, centre + 100, args=rotated.args)
-        rows.append(
-            [f"{share:.0%}", figure(np.median(_thirty_runs(problem, AdaptivePSS()).fun), 3)]
-        )
-    return markdown(["from the box's centre to a corner", "median error on F5, n = 30"], rows)
+def _table(family: Family, scores: dict[str, np.ndarray]) -> str:
+    table = np.column_stack(list(scores.values()))
+    labels = [*(f"f{function}" for function in family.functions), "mean"]
+    rows = [
+        [label, *(f"**{v:.0%}**" if v == row.max() else f"{v:.0%}" for v in row)]
+        for label, row in zip(labels, [*table, table.mean(axis=0)], strict=True)
+    ]
+    return markdown([family.label, *scores], rows)

@@ -2,22 +2,21 @@
 
 import functools
 import itertools
-import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from tqdm import tqdm
 
 import pss_functions
 from pss_jax import Problem, Record, sweep
-from pss_jax._drivers.progress import progress_bar
-from pss_jax._storage.files import replacing
 from pss_jax.extend import Method
 
 from ..stats import SOLVED
 from .cec_peers import PEERS, peer_error
+from .kept import kept
 
 
 class Suite(NamedTuple):
@@ -39,7 +38,8 @@ class Suite(NamedTuple):
         import loky
 
         jobs, medians = list(itertools.product(self.numbers, PEERS)), []
-        with loky.ProcessPoolExecutor() as pool, progress_bar(None, len(jobs), "cell") as bar:
+        progress = tqdm(total=len(jobs), unit="cell", disable=None, delay=2, leave=False)
+        with loky.ProcessPoolExecutor() as pool, progress as bar:
             for errors in pool.map(functools.partial(self._peer_errors, keep), jobs):
                 medians.append(np.median(errors))
                 bar.update(1)
@@ -47,21 +47,15 @@ class Suite(NamedTuple):
 
     def _peer_errors(self, keep: Path | None, job: tuple[int, str]) -> list[float]:
         number, peer = job
-        name = f"{peer}-f{number}-n{self.dim}-b{self.budget}-r{self.runs}.json"
-        if keep is not None and (keep / name).exists():
-            return json.loads((keep / name).read_text())["errors"]
-        seeds = range(1, self.runs + 1)
-        errors = [peer_error(peer, number, self.dim, self.budget, seed) for seed in seeds]
-        if keep is not None:
-            keep.mkdir(parents=True, exist_ok=True)
-            with replacing(keep / name) as file:
-                file.write(json.dumps({"format_version": 1, "errors": errors}).encode())
-        return errors
+        name = f"{peer}-f{number}-n{self.dim}-b{self.budget}-r{self.runs}"
+        run = functools.partial(peer_error, peer, number, self.dim, self.budget)
+        return kept(keep, name, lambda: [run(seed) for seed in range(1, self.runs + 1)])
 
 
 def _resolved(errors: list[Any]) -> np.ndarray:
-    """Round to 1e-8, so that two methods that reach one optimum, global or local, tie."""
-    return np.maximum(np.round(np.divide(errors, SOLVED)), 1) * SOLVED
+    """Round to 1e-8 and four digits, so that two methods that reach one optimum tie."""
+    multiples = np.maximum(np.round(np.divide(errors, SOLVED)), 1)
+    return np.array([float(f"{multiple * SOLVED:.4g}") for multiple in multiples])
 
 
 @functools.cache

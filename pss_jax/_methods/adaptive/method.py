@@ -10,31 +10,43 @@ from jax import Array, lax
 from ..._backend.checks import whole
 from ..._backend.pytree import pytree, static
 from ..._backend.random import Draws
-from ..._backend.transforms import vary_like
+from ..._backend.transforms import vary_like, when
 from ..._problem.points import Points, select
 from ..._problem.space import Space
 from ..method import Method, State, unevaluated
-from .episode import Champion, Episode
-from .region import Region, Sample
+from .context import Generation, Proposal
+from .evolution import Evolution
+from .magnitudes import Incumbent, Magnitudes
+from .multistart import Multistart
+from .schedule import Schedule
 from .scouts import Scouts
-from .shape import Shape
+from .surrogate import Surrogate
 from .tuning import Tuning
+
+_MOST_FOR_DESCENTS = 100  # variables
+_MOST_FOR_SURROGATE = 12  # variables; beyond, a quadratic has too many coefficients
+_SHORT_BUDGET = 100  # evaluations for each variable
+_AGREEING = 6  # restarts that must end at the best value before a run has converged
 
 
 class Memory(NamedTuple):
-    episode: Episode
-    sample: Sample  # the region's next draws
+    begun: Array  # not until the box has been filled
+    previous: Points  # the best point before the batch that is out
+    magnitudes: Magnitudes
+    schedule: Schedule
+    local: Multistart | Surrogate | None
+    evolution: Evolution
     scouts: Scouts
-    champion: Champion
+    optima: Array  # the least values at which restarts have ended
 
 
 @pytree
 class AdaptivePSS(Method):
-    """PSS whose prominent region learns its size, shape and orientation, and starts again.
+    """The default method: local searches and an evolution strategy, which take turns.
 
-    Generation 0 fills the box. After that most candidates come from the region, and a steady few
-    redraw one variable of the best point from its whole range. The end of the budget goes to
-    polishing the best point, so results do not improve evenly over a run.
+    Generation 0 fills the box. A local stage then descends from the best point and from others,
+    following the constraints. A global stage adapts a prominent region, and restarts it. Each gets
+    more of the budget while it finds more. Scouts redraw one variable of the best point.
 
     Args:
         max_evals: the budget. Any part of it that does not fill a generation is left unspent.
@@ -77,75 +89,144 @@ class AdaptivePSS(Method):
         return self if self.batch else dataclasses.replace(self, batch=max(population, 5))
 
     def start(self, space: Space) -> Any:
-        episode, champion = self._opening(unevaluated(space), space)
-        none = jnp.zeros((self.population, space.size), space.dtype)
-        sample = Sample(none, none, jnp.zeros(self.population, bool))
-        scouts = Scouts(jnp.zeros((), jnp.uint32), jnp.zeros((), space.dtype))
-        return Memory(episode, sample, scouts, champion)
+        tuning, local = self._tuning, self._local_stage(space)
+        credit = 0 if local is None else local.first_turn(self.population, space, tuning)
+        return Memory(
+            begun=jnp.zeros((), bool),
+            previous=unevaluated(space),
+            magnitudes=Magnitudes.of(space, tuning),
+            schedule=Schedule.opening(jnp.asarray(credit, space.dtype)),
+            local=local,
+            evolution=Evolution.blank(self.population, space),
+            scouts=Scouts(jnp.zeros((), jnp.uint32), jnp.zeros((), space.dtype)),
+            optima=jnp.full(_AGREEING, jnp.inf, float),
+        )
+
+    def _local_stage(self, space: Space) -> Multistart | Surrogate | None:
+        short = self.max_evals <= _SHORT_BUDGET * space.size
+        if short and space.size <= _MOST_FOR_SURROGATE and not space.constrained:
+            return Surrogate.blank(self.population, space)
+        return (
+            Multistart.blank(self.population, space) if space.size <= _MOST_FOR_DESCENTS else None
+        )
 
     def region(self, state: State) -> tuple[Array, Array]:
-        """Give the box that reaches two standard deviations from the centre."""
-        space, region = state.space, state.memory.episode.region
-        reach = jnp.where(state.generation == 0, space.width, 2 * region.deviations(space))
-        low, high = region.centre - reach, region.centre + reach
+        """Give the box that reaches two standard deviations from the global stage's centre."""
+        space, memory = state.space, state.memory
+        search = memory.evolution.search
+        reach = 2 * search.region.deviations(space)
+        corners = jnp.stack([search.region.centre - reach, search.region.centre + reach])
+        low, high = memory.magnitudes.to_linear(corners, search.logarithmic, space)
         return jnp.maximum(low, space.lower), jnp.minimum(high, space.upper)
 
+    def converged(self, state: State, tol: Any) -> Array:
+        """Say whether six restarts have ended within `tol` of the best value.
+
+        The tolerance is relative to that value's size, or absolute where this is less than 1.
+        """
+        best, memory = state.best.feasible_value, state.memory
+        agree = jnp.max(memory.optima) - best <= tol * jnp.maximum(abs(best), 1)
+        return agree & jnp.isfinite(best) & (memory.evolution.searches > 1)
+
     def propose(self, state: State, draws: Draws) -> Array:
-        episode, sample, scouts, _ = state.memory
-        scouting = scouts.rows(self.population, self._tuning)
-        drawn = episode.region.centre[None] + sample.offsets
-        x = vary_like(select(scouting, scouts.points(state, self.population), drawn), state)
+        memory, space, population = state.memory, state.space, self.population
+        proposal = self._proposal(state)
+        scouts, scouts_view = memory.scouts.points(state, population, draws, self._tuning)
+        x = vary_like(select(proposal.used, proposal.x, scouts), state)
+        logarithmic = select(proposal.used, proposal.logarithmic, scouts_view)
 
         def fill_the_box() -> Array:
-            return vary_like(state.space.place(draws.uniform(*x.shape)), x)
+            return vary_like(space.place(draws.uniform(*x.shape)), x)
 
-        return lax.cond(state.generation == 0, fill_the_box, lambda: x)
+        x = lax.cond(memory.begun, lambda: x, fill_the_box)
+        every_third = (lax.iota(jnp.int32, population) % 3 == 2)[:, None]
+        return memory.magnitudes.to_linear(
+            x, jnp.where(memory.begun, logarithmic, every_third), space
+        )
+
+    def _proposal(self, state: State) -> Proposal:
+        """Give the candidates of the stage whose turn it is."""
+        memory, space, population = state.memory, state.space, self.population
+        proposal = memory.evolution.propose(memory.scouts.rows(population, space, self._tuning))
+        if memory.local is None:
+            return proposal
+        return select(memory.schedule.local, memory.local.propose(population, space), proposal)
 
     def update(self, state: State, batch: Points, draws: Draws) -> Any:
-        space, best, tuning = state.space, state.best, self._tuning
-        episode, sample, scouts, champion = state.memory
-        until_closing = self._closing_generation(space) - state.generation
-        closing = until_closing <= 0
+        memory, space, tuning = state.memory, state.space, self._tuning
+        told = self._generation(state, batch, draws)
+        if memory.local is None:
+            learnt = self._global_turn(memory, told)
+        else:
+            learnt = when(memory.schedule.local, lambda m: self._local_turn(m, told), memory)
+            learnt = when(~memory.schedule.local, lambda m: self._global_turn(m, told), learnt)
 
-        # The region learns from its own draws.
-        scouting = scouts.rows(self.population, tuning)
-        own = select(scouting, unevaluated(space, self.population), batch)
-        ranks = own.ranks()
-        leader, median = (own.take(jnp.argmin(abs(ranks - r))) for r in (0, self.population // 2))
-        pace = jnp.where(closing, 1, episode.pace(self.evaluations, tuning))
-        region = episode.region.learn(sample, ranks, ~scouting, pace, space, tuning)
-        episode = episode._replace(region=region).noting(leader, pace)
+        # A scout has luck if it leaps to another basin after the last one was well searched.
+        distant = jnp.any(
+            abs(state.best.x - told.previous.x) > 5 * tuning.settled_size * space.width
+        )
+        leapt = told.scouted & distant & (memory.evolution.resolution < 2 * tuning.settled_size)
+        scouts = memory.scouts.after(~told.used, leapt, space.size)
+        return learnt._replace(begun=jnp.ones((), bool), previous=state.best, scouts=scouts)
 
-        # A scout may have done better than all of them.
-        scouted = best.beats(champion.point) & best.beats(leader)
-        follow = scouted & ~champion.point.beats(episode.record)
-        episode = select(follow, episode.following(champion.point, best, space), episode)
-        scouts = scouts.after(scouting, scouted & champion.leapt(best, space, tuning), space.size)
-        champion = champion.succeeded(best, region, scouted, tuning)
+    def _generation(self, state: State, batch: Points, draws: Draws) -> Generation:
+        memory, space, best = state.memory, state.space, state.best
+        used = self._proposal(state).used & memory.begun
+        # A gain in the last digits is no reason to change course.
+        margin = jnp.finfo(best.value.dtype).eps ** 0.6 * abs(best.value)
+        gained = best._replace(value=best.value + jnp.nan_to_num(margin, posinf=0)).beats(
+            memory.previous
+        )
+        row = state.best_evaluation - state.generation * self.population
+        by_stage = jnp.any(used & (lax.iota(jnp.int32, self.population) == row))
+        return Generation(
+            number=state.generation,
+            batch=batch,
+            constraints=state.batch_constraints,
+            used=used,
+            best=Incumbent.of(best, memory.magnitudes, space),
+            previous=memory.previous,
+            row=row,
+            gained=gained,
+            scouted=gained & ~by_stage,
+            bits=draws.bits((self.population + 3) * (space.size + 3)),
+            space=space,
+            magnitudes=memory.magnitudes,
+            tuning=self._tuning,
+        )
 
-        # The episode may be over. When closing time comes, go back to polish the best point.
-        episode, settled = episode.settling(champion, space, tuning)
-        over = (settled & ~closing) | episode.spent(leader, median, best, tuning)
-        u, elsewhere = draws.uniform(space.size + 1), best.beats(episode.record)
-        recall = (until_closing == 0) & (over | elsewhere)
-        missed = (until_closing < 0) & over & elsewhere & champion.rough(tuning)
-        size = tuning.settled_size * jnp.where(missed, 100 ** -u[0], 1)  # its basin may be narrow
-        last = Episode.begin(Region.around(best.x, size, champion.shape), best, space)
-        episode = select(over, episode.successor(champion, u, closing, space, tuning), episode)
-        episode = select((recall | missed) & best.informative, last, episode)
+    def _local_turn(self, memory: Memory, told: Generation) -> Memory:
+        assert memory.local is not None
+        schedule = memory.schedule
+        local, report = memory.local.learn(
+            told, schedule.unpolished, schedule.resuming, ~memory.begun
+        )
+        return memory._replace(
+            local=local,
+            schedule=schedule.after_local(told, report, local.period),
+            evolution=memory.evolution.displaced(told.gained, told.tuning),
+            optima=_with_optimum(memory.optima, report.optimum),
+        )
 
-        first = self._opening(best, space)
-        episode, champion = select(state.generation == 0, first, (episode, champion))
-        sample = episode.region.sample(draws.normal(self.population, space.size), space)
-        return Memory(episode, sample, scouts, champion)
-
-    def _opening(self, best: Points, space: Space) -> tuple[Episode, Champion]:
-        shape = Shape.round(space.size, space.dtype)
-        region = Region.around(best.x, self._tuning.first_size, shape)
-        return Episode.begin(region, unevaluated(space), space), Champion(best, region.size, shape)
+    def _global_turn(self, memory: Memory, told: Generation) -> Memory:
+        closing = told.number >= self._closing_generation(told.space)
+        evolution, optimum = memory.evolution.learn(told, closing, self.evaluations)
+        restarted = evolution.searches > jnp.maximum(memory.evolution.searches, 1)
+        period = 1 if memory.local is None else memory.local.period
+        return memory._replace(
+            schedule=memory.schedule.after_global(told, restarted, period, self.iterations),
+            evolution=evolution.displaced(told.scouted, told.tuning),
+            optima=_with_optimum(memory.optima, optimum),
+        )
 
     def _closing_generation(self, space: Space) -> Array:
         """Find when restarts end. Polishing takes some hundreds of evaluations per variable."""
         share, n = self._tuning.closing_share * self.evaluations, space.size
         kept = jnp.clip(share, 200.0 * n, 1000.0 * (n + 2)) / self.population
         return self.iterations - kept.astype(jnp.int32)
+
+
+def _with_optimum(optima: Array, optimum: Array) -> Array:
+    """Put a value in the place of the worst, if it is better."""
+    worst = lax.iota(jnp.int32, len(optima)) == lax.argmax(optima, 0, jnp.int32)
+    return jnp.where(worst, jnp.fmin(optima, optimum.astype(optima.dtype)), optima)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._problem.space import Space
+from .linalg import divide
 from .shape import Lesson, Shape
 from .tuning import Tuning
 
@@ -45,6 +46,22 @@ class Region(NamedTuple):
     def deviations(self, space: Space) -> Array:
         learnt = self.size * self.shape.extents * space.width
         return jnp.maximum(learnt, self.least_deviations(space))
+
+    def has_settled(self, space: Space, tuning: Tuning) -> Array:
+        """Say whether the region is so small that it lies in one basin."""
+        # Steps stop it at exactly 1.
+        return self._in_settled_sizes(self.deviations(space), space, tuning) < 1.01
+
+    def is_near(self, x: Array, space: Space, tuning: Tuning) -> Array:
+        return self._in_settled_sizes(self.centre - x, space, tuning) < tuning.same_place**2
+
+    def reaches(self, x: Array, space: Space) -> Array:
+        return jnp.all(abs(x - self.centre) <= 4 * self.deviations(space))
+
+    def _in_settled_sizes(self, lengths: Array, space: Space, tuning: Tuning) -> Array:
+        """Give the mean square over the variables that are free to move."""
+        narrow = jnp.maximum(tuning.settled_size * space.width, self.least_deviations(space))
+        return jnp.sum(divide(lengths, narrow) ** 2) / jnp.sum(narrow > 0, dtype=space.dtype)
 
     def sample(self, z: Array, space: Space) -> Sample:
         unit = (self.deviations(space) / self.shape.extents)[None]

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..._problem.points import select
+from .linalg import dot
 
 _MOST_FOR_ORIENTATION = 100  # more variables get a diagonal shape, which is far quicker to learn
 
@@ -90,5 +91,4 @@ class Shape(NamedTuple):
 def _times(rows: Array, matrix: Array) -> Array:
     if matrix.ndim == 1:
         return rows * jnp.broadcast_to(matrix, rows.shape)
-    # At a GPU's or TPU's default precision, a narrow shape would drown in rounding.
-    return jnp.matmul(rows, matrix, precision="highest")
+    return dot(rows, matrix)

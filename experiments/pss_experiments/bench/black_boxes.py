@@ -1,0 +1,135 @@
+"""Problems from COCO and CEC2006, and the one counter through which every solver calls them."""
+
+import contextlib
+import functools
+import tempfile
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+TARGETS = np.logspace(2, -8, 51)
+INEQUALITY_TOLERANCE, EQUALITY_TOLERANCE = 1e-8, 1e-4
+Vector = Callable[[np.ndarray], np.ndarray]
+
+
+class BlackBox(NamedTuple):
+    objective: Callable[[np.ndarray], float]
+    lower: np.ndarray
+    upper: np.ndarray
+    optimum: float
+    integer: np.ndarray
+    inequalities: Vector | None = None
+    equalities: Vector | None = None
+
+
+class Family(NamedTuple):
+    """Some functions of one suite, at one size and budget."""
+
+    suite: str
+    dim: int | None
+    budget: int
+    functions: tuple[int, ...] = tuple(range(1, 25))
+
+    @property
+    def label(self) -> str:
+        size = "" if self.dim is None else f", n = {self.dim}"
+        return f"{self.suite}{size}, {self.budget:,} evaluations"
+
+    def load(self, function: int, instance: int) -> BlackBox:
+        """CEC2006 has one instance of each function, whatever `instance` says."""
+        if self.dim is None:
+            return _cec2006(function)
+        return _coco(self.suite, function, self.dim, instance)
+
+
+FAMILIES = (
+    # No feasible point of g20 is known, and none of the solvers finds one of g22.
+    Family("CEC2006", None, 20_000, (*range(1, 20), 21, 23, 24)),
+    Family("bbob-constrained", 5, 5_000, tuple(range(1, 55, 2))),
+    Family("bbob", 5, 250),
+    Family("bbob", 10, 10_000),
+    Family("bbob", 5, 50_000),
+    Family("bbob-mixint", 10, 10_000),
+)
+
+
+class Finished(Exception):
+    """The budget is spent, or the last target is reached."""
+
+
+class Counter:
+    """The objective, which keeps the least error at a feasible point within the budget."""
+
+    def __init__(self, box: BlackBox, budget: int):
+        self.box, self.budget, self.calls, self.error = box, budget, 0, np.inf
+
+    @property
+    def finished(self) -> bool:
+        return self.calls == self.budget or bool(self.error <= TARGETS[-1])
+
+    def __call__(self, x: np.ndarray) -> float:
+        if self.finished:
+            raise Finished
+        box, self.calls = self.box, self.calls + 1
+        x = np.where(box.integer, np.round(x), x).clip(box.lower, box.upper)
+        value = float(box.objective(x))
+        if value - box.optimum < self.error and self._is_feasible(x):
+            self.error = value - box.optimum
+        return value
+
+    def _is_feasible(self, x: np.ndarray) -> bool:
+        inequalities, equalities = self.box.inequalities, self.box.equalities
+        if inequalities is not None and not np.all(inequalities(x) <= INEQUALITY_TOLERANCE):
+            return False
+        return equalities is None or bool(np.all(abs(equalities(x)) <= EQUALITY_TOLERANCE))
+
+
+def least_error(
+    solver: Callable[[Counter, int], Any], box: BlackBox, budget: int, seed: int
+) -> float:
+    counter = Counter(box, budget)
+    with contextlib.suppress(Finished):
+        solver(counter, seed)
+    return counter.error
+
+
+def score(errors: Any) -> np.ndarray:
+    """Give the share of the targets that each error reaches."""
+    return np.mean(np.asarray(errors)[..., None] <= TARGETS, axis=-1)
+
+
+@functools.cache
+def _coco(suite: str, function: int, dim: int, instance: int) -> BlackBox:
+    import cocoex
+
+    problems = cocoex.Suite(suite, f"instances: {instance}", f"dimensions: {dim}")
+    problem = problems.get_problem_by_function_dimension_instance(function, dim, instance)
+    # COCO tells the optimum only by writing a file in the working folder.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        problem._best_parameter("print")
+        optimum = float(problem(np.loadtxt("._bbob_problem_best_parameter.txt")))
+    integer = np.arange(dim) < problem.number_of_integer_variables
+    inequalities = problem.constraint if problem.number_of_constraints else None
+    return BlackBox(
+        problem, problem.lower_bounds, problem.upper_bounds, optimum, integer, inequalities
+    )
+
+
+@functools.cache
+def _cec2006(function: int) -> BlackBox:
+    import pygmo
+
+    definition = pygmo.cec2006(function)
+    problem = pygmo.problem(definition)
+    lower, upper = problem.get_bounds()
+    split = 1 + problem.get_nec()  # the objective, the equalities, and then the inequalities
+    return BlackBox(
+        lambda x: problem.fitness(x)[0],
+        lower,
+        upper,
+        float(problem.fitness(definition.best_known())[0]),
+        np.zeros(len(lower), bool),
+        (lambda x: problem.fitness(x)[split:]) if problem.get_nic() else None,
+        (lambda x: problem.fitness(x)[1:split]) if problem.get_nec() else None,
+    )

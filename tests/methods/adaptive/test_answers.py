@@ -1,0 +1,91 @@
+"""AdaptivePSS on the kinds of problem that users bring, against answers known independently."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from helpers import KEY
+from pss_jax import AdaptivePSS, Problem, sweep
+
+RNG = np.random.default_rng(0)
+MIXING, CENTRE = RNG.normal(size=(4, 4)), RNG.uniform(-3, 3, 4)
+COSTS = RNG.integers(1, 30, (5, 5)).astype(float)
+
+
+def runs_of(problem, budget, runs=10, **options):
+    return jax.device_get(sweep(KEY, problem, AdaptivePSS(budget), runs=runs, **options))
+
+
+def test_the_can_of_least_surface_is_found_every_time(precision):
+    can = Problem(
+        lambda x: 2 * np.pi * x[0] * (x[0] + x[1]),
+        [1, 1],
+        [10, 30],
+        equalities=lambda x: np.pi * x[0] ** 2 * x[1] - 330,
+    )
+    runs = runs_of(can, 2000, runs=30)
+    assert runs.success.all()
+    np.testing.assert_allclose(runs.fun, 6 * np.pi * (165 / np.pi) ** (2 / 3), rtol=1e-5)
+
+
+def test_an_assignment_is_solved():
+    problem = Problem(
+        lambda x: jnp.sum(COSTS * x),
+        np.zeros((5, 5)),
+        np.ones((5, 5)),
+        integer=True,
+        equalities=lambda x: (x.sum(0) - 1, x.sum(1) - 1),
+    )
+    runs = runs_of(problem, 3000, runs=4)
+    assert runs.success.all()
+    assert set(runs.fun) == {COSTS[optimize.linear_sum_assignment(COSTS)].sum()}
+
+
+def test_a_short_budget_solves_an_ellipsoid_and_finds_a_corner():
+    def objective(x, curved):
+        y = MIXING @ (x - CENTRE)
+        return jnp.where(curved, y @ y, jnp.sum(x + 5))
+
+    for curved in True, False:
+        assert runs_of(Problem(objective, [-5] * 4, [5] * 4, args=(curved,)), 200).fun.max() < 1e-6
+
+
+def test_a_fit_is_found_far_inside_wide_bounds():
+    times, truth = np.geomspace(1e-2, 1e5, 30), np.array([3, 2e-4, 0.05, 7])
+
+    def decays(p):
+        return jnp.log(p[0] * jnp.exp(-p[1] * times) + p[2] / (1 + p[3] * times) + 1e-30)
+
+    problem = Problem(lambda p: jnp.sum((decays(p) - decays(truth)) ** 2), [0] * 4, [1e6] * 4)
+    np.testing.assert_allclose(runs_of(problem, 10_000).x / truth, 1, rtol=1e-3)
+
+
+def landscape(x, kind, key):
+    y = MIXING @ (x - CENTRE)
+    noisy = y @ y + 0.01 * jax.random.normal(key)
+    egg_crate = y @ y + 10 * jnp.sum(1 - jnp.cos(2 * np.pi * y))
+    return jnp.stack([y @ y, jnp.sum(abs(y)), noisy, egg_crate])[kind]
+
+
+def on_landscape(kind, tol):
+    problem = Problem(landscape, [-5] * 4, [5] * 4, args=(kind,), stochastic=True)
+    return runs_of(problem, 30_000, tol=tol)
+
+
+def test_a_tenth_of_the_budget_gives_a_polished_answer_and_tol_ends_the_run():
+    for kind, polished in (0, 1e-12), (1, 1e-3):
+        runs = on_landscape(kind, tol=1e-8)
+        assert np.median(runs.history[:, 100]) < polished
+        assert runs.nfev.max() < 30_000
+        assert runs.fun.max() < 1e-8
+
+
+def test_noise_does_not_stall_the_search():
+    offsets = (on_landscape(2, tol=1e-8).x - CENTRE) @ MIXING.T
+    assert np.sum(offsets**2, axis=1).max() < 0.02  # twice the noise
+
+
+def test_tol_does_not_end_a_run_among_many_different_optima():
+    runs = on_landscape(3, tol=1e-8)
+    assert np.all((runs.nfev == 30_000) | (runs.fun < 1e-8))
