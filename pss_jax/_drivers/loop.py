@@ -6,9 +6,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from .._backend.transforms import vary_like
+from .._backend.transforms import any_run, vary_like
 
 T = TypeVar("T")
 
@@ -32,26 +31,13 @@ def scan_while(
 
     output = jax.eval_shape(step, carry)[1]
     outputs = jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), output)
+    # A batched condition would make JAX copy all of the output on every step.
     _, carry, outputs = lax.while_loop(
-        lambda loop: (loop[0] < length) & _any_run(running(loop[1])),
+        lambda loop: (loop[0] < length) & any_run(running(loop[1])),
         lambda loop: body(loop)[0],
         _settle_variance(body, (jnp.zeros((), jnp.int32), carry, outputs)),
     )
     return carry, outputs
-
-
-@custom_vmap
-def _any_run(flag: Array) -> Array:
-    """Reduce a flag over every `vmap` axis.
-
-    A batched loop condition would make JAX copy all of the output on every step.
-    """
-    return flag
-
-
-@_any_run.def_vmap
-def _any_run_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _any_run(jnp.any(flags)), False
 
 
 def _settle_variance(step: Callable[[T], Any], carry: T) -> T:

@@ -68,7 +68,7 @@ def test_four_devices_draw_the_samples_of_one():
     for history, runs in zip(histories, [5, 13, 5, 4, 4, 1], strict=True):
         np.testing.assert_allclose(history, expected[:runs], rtol=1e-9)
     expected = sweep(KEY, PROBLEM, AdaptivePSS(600), runs=4).history
-    np.testing.assert_allclose(adaptive, expected, rtol=1e-6)
+    np.testing.assert_allclose(adaptive, expected, rtol=1e-6, atol=1e-20)  # rounding, near 0
 
 
 def test_two_hosts_each_get_the_whole_sweep():

@@ -167,7 +167,8 @@ class AdaptivePSS(Method):
         )
         leapt = told.scouted & distant & (memory.evolution.resolution < 2 * tuning.settled_size)
         scouts = memory.scouts.after(~told.used, leapt, space.size)
-        return learnt._replace(begun=jnp.ones((), bool), previous=state.best, scouts=scouts)
+        learnt = learnt._replace(begun=jnp.ones((), bool), previous=state.best, scouts=scouts)
+        return vary_like(learnt, state)
 
     def _generation(self, state: State, batch: Points, draws: Draws) -> Generation:
         memory, space, best = state.memory, state.space, state.best
