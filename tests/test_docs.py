@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -19,7 +20,7 @@ import pss_jax
 from pss_experiments.study.spec import read_study
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -66,6 +67,35 @@ def test_links_lead_somewhere_and_the_reference_is_complete():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text("utf-8")))
     assert {*pss_jax.__all__, *pss_functions.__all__} <= listed
+
+
+def public_callables():
+    modules = [pss_jax, pss_functions, pss_functions.packing] + [
+        importlib.import_module(name)
+        for package, names in {
+            "pss_jax": "extend theory adapters.evosax adapters.optuna adapters.scipy",
+            "pss_experiments": "baselines paper plots stats study",
+        }.items()
+        for name in (f"{package}.{name}" for name in names.split())
+    ]
+    found = [getattr(module, name) for module in modules for name in module.__all__]
+    method = pss_jax.extend.Method
+    return [*filter(callable, found), method.init, method.ask, method.tell, method.with_budget]
+
+
+def undescribed(function):
+    """List the arguments that a docstring neither has an entry for, nor quotes in its text."""
+    text = inspect.getdoc(function) or ""
+    entries = re.findall(r"^    \**([\w, ]+): ", text, re.M)
+    described = {*", ".join(entries).split(", "), *re.findall(r"`\**(\w+)`", text), "self"}
+    return [name for name in inspect.signature(function).parameters if name not in described]
+
+
+def test_every_public_argument_is_described():
+    # Users get these from the library, and do not build them.
+    given = pss_jax.State, pss_jax.Status, pss_jax.extend.Draws, pss_jax.extend.Space
+    gaps = {f.__qualname__: undescribed(f) for f in public_callables() if f not in given}
+    assert {name: missing for name, missing in gaps.items() if missing} == {}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

@@ -25,6 +25,7 @@ BENCHMARKS = (
     "quality",
     "cec2017",
     "ablation",
+    "optuna",
 )
 
 
@@ -104,7 +105,7 @@ def _minimize_flags(add: Any) -> None:
     add("--keep-feasible", action="store_true", help="never evaluate an infeasible point")
     add("--x0", type=float, nargs="+", action="append", metavar="X", help="a point to try first")
     add("--method", default="AdaptivePSS", help="default: AdaptivePSS")
-    add("--batch", type=int, help="AdaptivePSS's candidates in a generation, at least 6")
+    add("--batch", type=int, help="AdaptivePSS's candidates in a generation, at least 5")
     add("--evaluations", "--max-evals", dest="max_evals", type=int, metavar="N",
         help="the budget; default: 30,000")  # fmt: skip
     add("--max-time", type=float, metavar="SECONDS", help="stop after this long")

@@ -27,7 +27,11 @@ class Islands(Method):
     """Run methods side by side, each with a best point of its own.
 
     Every `interval` generations, the best of all takes the place of one candidate on each island
-    that is behind. The methods must have the same `iterations`.
+    that is behind.
+
+    Args:
+        methods: one for each island. They must have the same `iterations`.
+        interval: the generations between two exchanges.
 
     >>> from pss_jax import PSS
     >>> Islands([PSS(15, alpha=0.95), PSS(15, alpha=0.7)], interval=25).population

@@ -20,6 +20,7 @@ class LevyPSS(PSS):
     Most steps are far shorter than η and a few reach it, so a candidate moves in few variables.
 
     Args:
+        population, iterations, alpha, sampler: as for `PSS`.
         index: the exponent of the steps' tail, between 0.3 and 1.99.
         scale: a typical step, as a share of the region's half-width.
     """

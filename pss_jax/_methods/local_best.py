@@ -27,6 +27,7 @@ class LocalBestPSS(PSS):
     value. The region so narrows as fast as the elite agree.
 
     Args:
+        population, iterations, alpha, sampler: as for `PSS`.
         elite: how many points to keep. The paper suggests (1 - α)β, which at its defaults is too
             few to give a spread.
     """

@@ -294,7 +294,12 @@ def _unknown_constraints(space: Space) -> Array | None:
 
 
 def unevaluated(space: Space, *rows: int) -> Points:
-    """Make placeholders inside the box that any successful evaluation beats."""
+    """Make placeholders inside the box that any successful evaluation beats.
+
+    Args:
+        space: the state's.
+        *rows: the leading shape; none for one point.
+    """
     worst = jnp.full(rows, jnp.inf, float)
     corner = jnp.broadcast_to(space.encode(space.least), (*rows, space.size))
     return Points(corner, worst, worst if space.constrained else None)

@@ -23,7 +23,10 @@ class Sequential(Method):
     """Run methods one after another, each handing its best point to the next.
 
     That point is the next method's first candidate, so that one with a population of its own
-    takes it in. The methods must have the same `population`.
+    takes it in.
+
+    Args:
+        methods: in their order. They must have the same `population`.
 
     >>> from pss_jax import PSS, SpiralPSS
     >>> Sequential([PSS(iterations=99), SpiralPSS(iterations=199)]).evaluations

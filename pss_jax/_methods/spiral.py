@@ -20,6 +20,7 @@ class SpiralPSS(PSS):
     one l for each candidate, uniform in [-turns, 0]. Candidates so try many scales at once.
 
     Args:
+        population, iterations, alpha, sampler: as for `PSS`.
         turns: how far in the spiral goes. Each turn is a factor of e.
     """
 

@@ -88,7 +88,12 @@ def invert(permutation: Array) -> Array:
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    """Choose between two pytrees, as a whole or along the leading axis."""
+    """Choose between two pytrees, as a whole or along the leading axis.
+
+    Args:
+        condition: one flag, or one for each row.
+        if_true, if_false: pytrees of one structure.
+    """
 
     def choose(a: Array, b: Array) -> Array:
         padding = (1,) * (max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim)

@@ -28,12 +28,23 @@ FilePath = str | os.PathLike[str]
 
 
 def save_state(path: FilePath, state: State, method: Method) -> None:
-    """Write the state of one search. The file is replaced whole or not at all."""
+    """Write the state of one search. The file is replaced whole or not at all.
+
+    Args:
+        path: the file to write.
+        state: from `init`, `tell` or `pss_step`.
+        method: the one that made it.
+    """
     write(Path(path), state, method)
 
 
 def load_state(path: FilePath, problem: Problem, method: Method) -> State:
-    """Read a state back, refusing one whose variables, precision or method differ."""
+    """Read a state back, refusing one whose variables, precision or method differ.
+
+    Args:
+        path: a file from `save_state`.
+        problem, method: those that the state was made with.
+    """
     return read(Path(path), method.init(jax.random.key(0), problem), method)[0]
 
 

@@ -7,6 +7,7 @@ trials through `tell`, and so arrive at the same generation as any other.
 import collections
 import math
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import jax
@@ -75,14 +76,16 @@ class Search:
                 taken[ticket.generation, ticket.row].append(trial)
         while not self.spent:
             self._taken = {row: taken[self.generation, row] for row in rows}
-            finished = [first for row in rows if (first := _first_finished(self._taken[row]))]
-            if len(finished) < len(rows):
+            ends = [_first_end(trials) for trials in self._taken.values()]
+            if datetime.max in ends:
                 return
-            self._tell(finished)
+            # A spare counts only if the candidate itself had not finished when the generation did.
+            in_time = ([t for t in self._taken[row] if _end(t) <= max(ends)] for row in rows)
+            self._tell([earliest for earliest, *_ in in_time])
 
     def next_point(self, number: int) -> tuple[Ticket, np.ndarray]:
         """Hand out a candidate, or if all are running, a spare near one that may never finish."""
-        waiting = [row for row, trials in self._taken.items() if not _first_finished(trials)]
+        waiting = [row for row, trials in self._taken.items() if _first_end(trials) == datetime.max]
         # Processes cannot see each other's choices at once, so each trial prefers its own row.
         preferred = number - self.plan.first + (self.generation > 0)
         row = min(waiting, key=lambda r: (len(self._taken[r]), (r - preferred) % len(self._taken)))
@@ -139,9 +142,12 @@ def _completed(trial: FrozenTrial) -> bool:
     return trial.state == TrialState.COMPLETE
 
 
-def _first_finished(trials: list[FrozenTrial]) -> FrozenTrial | None:
-    finished = [trial for trial in trials if trial.state.is_finished()]
-    return min(finished, key=lambda trial: (trial.datetime_complete, trial.number), default=None)
+def _end(trial: FrozenTrial) -> datetime:
+    return trial.datetime_complete or datetime.max
+
+
+def _first_end(trials: list[FrozenTrial]) -> datetime:
+    return min(map(_end, trials), default=datetime.max)
 
 
 def _begin(seed: Array, problem: Problem, method: AdaptivePSS) -> tuple[State, Array]:

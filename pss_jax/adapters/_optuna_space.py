@@ -18,7 +18,9 @@ def box(distributions: Iterable[Any], constraints: int = 0) -> Problem:
     """Make a variable of each distribution. A category's is its index."""
     low, high, step, log = zip(*map(_variable, distributions), strict=True)
     rules = _placeholder(constraints) if constraints else None
-    return Problem(None, [*low], [*high], step=[*step], log=[*log], constraints=rules)
+    # AdaptivePSS spends draws on grids wherever there may be one.
+    steps, logs = ([*given] if any(given) else None for given in (step, log))
+    return Problem(None, [*low], [*high], step=steps, log=logs, constraints=rules)
 
 
 def to_optuna(allowed: Any, value: float) -> Any:

@@ -80,7 +80,7 @@ class AdaptivePSS(_Bounded):
     It compares fitness across generations, so it takes no fitness shaping.
 
     Args:
-        population_size: candidates in a generation, at least 6.
+        population_size: candidates in a generation, at least 5.
         solution: a pytree that has the shapes of one candidate.
         lower: one scalar, or a pytree like `solution` of scalars or arrays.
         upper: likewise.
@@ -97,7 +97,7 @@ class AdaptivePSS(_Bounded):
         num_generations: int = 1000,
         metrics_fn: Any = base.metrics_fn,
     ):
-        batch = whole("population_size", population_size, 6)
+        batch = whole("population_size", population_size, 5)
         self._method = adaptive.AdaptivePSS(
             batch * whole("num_generations", num_generations, 1), batch
         )

@@ -10,11 +10,13 @@ import pytest
 
 import pss_functions
 import pss_jax
+from pss_experiments.cli import BENCHMARKS
 from pss_jax import PSS, sweep
 
 OBJECTIVES = """
 import jax.numpy as jnp
 import numpy as np
+from pss_experiments.cli import BENCHMARKS
 from pss_jax import Problem
 
 def bowl(x):
@@ -149,12 +151,11 @@ def test_reproduce_runs_the_experiment_named(command, tmp_path):
     assert (page.count("<img"), page.count("in the global basin")) == (8, 1)
 
 
-@pytest.mark.parametrize(
-    "part", ["speed", "cases", "host", "cec", "scaling", "quality", "cec2017", "ablation"]
-)
+# A notebook runs "speed".
+@pytest.mark.parametrize("part", [part for part in BENCHMARKS if part != "speed"])
 def test_each_benchmark_runs(command, part):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # for evosax
         code, output, errors = command(f"bench {part} --quick")
     assert code == 0, errors
     assert "| ---" in output
-    assert ("Skipped: mealpy" in output) == (part == "speed")
+    assert "Skipped" not in output

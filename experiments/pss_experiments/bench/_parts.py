@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from pss_functions._messages import unknown
 
 from .._environment import describe
-from . import ablation, cases, cec2017, fits, quality, scaling, speed, typed
+from . import ablation, cases, cec2017, fits, optuna_samplers, quality, scaling, speed, typed
 from .timing import Settings
 
 _PARTS = {
@@ -23,6 +23,7 @@ _PARTS = {
     "quality": quality.quality,
     "cec2017": cec2017.cec2017,
     "ablation": ablation.ablation,
+    "optuna": optuna_samplers.samplers,
 }
 
 
