@@ -84,7 +84,7 @@ class AdaptivePSS(_Bounded):
         solution: a pytree that has the shapes of one candidate.
         lower: one scalar, or a pytree like `solution` of scalars or arrays.
         upper: likewise.
-        num_generations: the generations to plan for, of which the last polish the best point.
+        num_generations: the generations to plan for.
         metrics_fn: as for every evosax algorithm.
     """
 

@@ -43,8 +43,8 @@ class AdaptivePSSSampler(BaseSampler):
     that it began with.
 
     Args:
-        n_trials: the trials to plan for, of which the last polish the best point. After them a
-            further search begins, which knows the best trial.
+        n_trials: the trials to plan for. After them a further search begins, which knows the
+            best trial.
         batch: trials in a generation, at least 5. With parallel workers, choose a multiple of
             their number: a worker that finds a whole generation running only tries a spare point.
         seed: None takes a fresh one.
