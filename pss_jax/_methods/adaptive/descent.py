@@ -70,6 +70,13 @@ class Descent(NamedTuple):
         descent = descent._planned(space, tuning)
         return descent, descent._is_over(best, space, tuning)
 
+    def optimum(self, space: Space) -> Array:
+        """Give the value at which it has ended, or ∞ if that is no feasible optimum."""
+        level, value = self.merit(self.model.values, space.limits), self.model.values[0]
+        slight = level - value <= jnp.sqrt(jnp.finfo(value.dtype).eps) * (1 + abs(value))
+        feasible = space.limits is None or slight & self.merit.consistent
+        return jnp.where(self.smooth & feasible, level, jnp.inf)
+
     def _begun(self, found: Linear, tuning: Tuning) -> "Descent":
         """Assume little curvature: BFGS soon mends steps that are too long, but not too short."""
         steepness = jnp.linalg.norm(found.gradient)
@@ -80,53 +87,61 @@ class Descent(NamedTuple):
 
     def _judged(self, found: Linear, space: Space, tuning: Tuning) -> "Descent":
         """Move to the trial point if it is better, and adapt the radius and the curvature."""
-        model, merit, limits = self.model, self.merit, space.limits
         step = divide(self.trial - self.x, space.width)
-        length, level = jnp.linalg.norm(step), merit(model.values, limits)
-        promised = level - merit(model.values + jnp.sum(step[:, None] * model.slopes, 0), limits)
-        gained = level - merit(found.values, limits)
-        (old, old_slope), (new, new_slope) = (
-            m.lagrangian(merit.multipliers) for m in (model, found)
-        )
+        promised, gained = self._gains(step, found, space.limits, tuning)
         accepted = gained > 0
-        if limits is not None:
-            # A good step along a curved constraint leaves it a little (the Maratos effect).
-            reach = tuning.maratos * length * jnp.linalg.norm(found.slopes[:, 1:], axis=0)
-            near = jnp.all(limits.excess(found.values[1:]) <= reach)
-            curved = near & merit.consistent & (old - new > 0.1 * promised) & (promised > 0)
-            accepted, gained = (
-                accepted | curved,
-                jnp.where(curved, jnp.maximum(gained, old - new), gained),
-            )
         succeeded = accepted & (gained > 0.01 * promised)
 
+        length = jnp.linalg.norm(step)
+        wider = jnp.maximum(self.radius / 2, tuning.expansion * length)
         parabola = jnp.nan_to_num(promised / (2 * (promised - gained)))  # its lowest point
-        wider = jnp.where(
-            gained > 0.25 * promised,
-            jnp.maximum(self.radius / 2, tuning.expansion * length),
-            length,
-        )
-        radius = jnp.where(succeeded, wider, length * jnp.clip(parabola, 0.1, 0.5))
-
-        change, expected = (
-            jnp.where(step != 0, g, 0) for g in (new_slope - old_slope, -self.share * old_slope)
-        )
-        # A step that overshot teaches the curvature only if the function was nearly quadratic.
-        cubic = abs(new - old - jnp.sum(step * (old_slope + new_slope)) / 2)
-        teaches = accepted | (cubic < tuning.quadratic * jnp.sum(step * change))
-        teaches &= merit.consistent | (limits is None)
-        learnt = bfgs(self.inverse_hessian, step, change, expected, tuning.self_scaling)
+        radius = jnp.where(gained > 0.25 * promised, wider, length)
+        radius = jnp.where(succeeded, radius, length * jnp.clip(parabola, 0.1, 0.5))
+        progress = jnp.maximum(gained, tuning.progress_memory * self.progress)
         return self._replace(
             x=jnp.where(accepted, self.trial, self.x),
-            model=select(accepted, found, model),
-            inverse_hessian=jnp.where(teaches, learnt, self.inverse_hessian),
+            model=select(accepted, found, self.model),
+            inverse_hessian=self._curvature(step, found, accepted, space, tuning),
             radius=radius,
-            progress=jnp.where(
-                accepted, jnp.maximum(gained, tuning.progress_memory * self.progress), self.progress
-            ),
+            progress=jnp.where(accepted, progress, self.progress),
             failures=jnp.where(succeeded, 0, self.failures + 1),
             smooth=self.smooth | succeeded,
         )
+
+    def _gains(
+        self, step: Array, found: Linear, limits: Limits | None, tuning: Tuning
+    ) -> tuple[Array, Array]:
+        """Give the fall in merit that the slopes promised for a step, and the fall that came."""
+        model, merit = self.model, self.merit
+        level = merit(model.values, limits)
+        promised = level - merit(model.values + jnp.sum(step[:, None] * model.slopes, 0), limits)
+        gained = level - merit(found.values, limits)
+        if limits is None:
+            return promised, gained
+        # A good step along a curved constraint leaves it a little, which the merit overrates (the
+        # Maratos effect). The Lagrangian does not.
+        reach = (
+            tuning.maratos * jnp.linalg.norm(step) * jnp.linalg.norm(found.slopes[:, 1:], axis=0)
+        )
+        near = jnp.all(limits.excess(found.values[1:]) <= reach) & merit.consistent
+        fall = model.lagrangian(merit.multipliers)[0] - found.lagrangian(merit.multipliers)[0]
+        curved = near & (promised > 0) & (fall > 0.1 * promised)
+        return promised, jnp.where(curved, jnp.maximum(gained, fall), gained)
+
+    def _curvature(
+        self, step: Array, found: Linear, accepted: Array, space: Space, tuning: Tuning
+    ) -> Array:
+        """Give the inverse Hessian of the Lagrangian after a step."""
+        old, old_slope = self.model.lagrangian(self.merit.multipliers)
+        new, new_slope = found.lagrangian(self.merit.multipliers)
+        change = jnp.where(step != 0, new_slope - old_slope, 0)
+        expected = jnp.where(step != 0, -self.share * old_slope, 0)
+        # A step that overshot teaches the curvature only if the function was nearly quadratic.
+        cubic = abs(new - old - jnp.sum(step * (old_slope + new_slope)) / 2)
+        teaches = accepted | (cubic < tuning.quadratic * jnp.sum(step * change))
+        teaches &= self.merit.consistent | (space.limits is None)
+        learnt = bfgs(self.inverse_hessian, step, change, expected, tuning.self_scaling)
+        return jnp.where(teaches, learnt, self.inverse_hessian)
 
     def _planned(self, space: Space, tuning: Tuning) -> "Descent":
         """Choose the next trial point."""

@@ -1,7 +1,6 @@
 """The global stage: an evolution strategy that adapts the prominent region, and restarts it."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,98 +10,10 @@ from ..._problem.points import Points, select
 from ..._problem.space import Space
 from ..method import unevaluated
 from .context import Generation, Proposal
-from .lagrangian import Lagrangian
-from .magnitudes import Incumbent
 from .region import Region, Sample
+from .search import NOWHERE, Search, level
 from .shape import Shape
 from .tuning import Tuning
-
-_NOWHERE: Any = None  # the x of points that serve only to be ranked
-
-
-class Search(NamedTuple):
-    """The region's course from one restart to the next."""
-
-    region: Region
-    lagrangian: Lagrangian | None
-    logarithmic: Array
-    origin: Array  # where the best point was when it began
-    record: Points  # its own best, without x
-    to_beat: Points  # the run's best when it began, without x
-    stalled: Array  # full steps since its record fell
-    far: Array  # whether it began anywhere, instead of at the best point
-    polishing: Array  # whether it is to go on to full precision
-    recalled: Array  # whether it began for that purpose
-
-    @classmethod
-    def begin(
-        cls, region: Region, logarithmic: Array, origin: Array, to_beat: Points, space: Space
-    ) -> "Search":
-        lagrangian = None if space.limits is None else Lagrangian.blank(space.limits)
-        zero, no = jnp.zeros((), space.dtype), jnp.zeros((), bool)
-        return cls(
-            region,
-            lagrangian,
-            logarithmic,
-            origin,
-            level(unevaluated(space)),
-            level(to_beat),
-            zero,
-            no,
-            no,
-            no,
-        )
-
-    def pace(self, evaluations: int, tuning: Tuning) -> Array:
-        """Go as slowly as the budget allows, until the region is nearly inside one basin."""
-        slow = tuning.pace * math.sqrt(1000 * len(self.region.centre) / evaluations)
-        pace = jnp.maximum(slow, jnp.sqrt(tuning.settled_size / (3 * self.region.size)))
-        return jnp.where(self.far | self.polishing, 1, jnp.minimum(pace, 1))
-
-    def ranked(self, told: Generation, pace: Array) -> tuple["Search", Points]:
-        """Give the levels by which to rank a batch. Rows that the region did not draw come last."""
-        (_, values, violations), constraints, limits = (
-            told.batch,
-            told.constraints,
-            told.space.limits,
-        )
-        if self.lagrangian is None or constraints is None or limits is None or violations is None:
-            return self, Points(_NOWHERE, jnp.where(told.used, values, jnp.inf), None)
-        lagrangian = self.lagrangian.adapted(
-            values, constraints, told.used, pace, limits, told.tuning
-        )
-        levels = lagrangian(values, constraints, limits)
-        # Where the objective fails, the constraints still show the way out.
-        violations = jnp.where((levels < jnp.inf) & (told.tuning.penalty > 0), 0, violations)
-        levels, violations = (jnp.where(told.used, key, jnp.inf) for key in (levels, violations))
-        return self._replace(lagrangian=lagrangian), Points(_NOWHERE, levels, violations)
-
-    def noting(self, leader: Points, pace: Array) -> "Search":
-        improved = leader.beats(self.record)
-        return self._replace(
-            record=select(improved, leader, self.record),
-            stalled=jnp.where(improved, 0, self.stalled + pace),
-        )
-
-    def following(self, best: Incumbent, changed: Array, space: Space) -> "Search":
-        """Take a scout's gain on the record, and jump to it if it is out of the region's reach."""
-        centre, x = self.region.centre, best.place(self.logarithmic)
-        beyond = changed & (abs(x - centre) > 3 * self.region.deviations(space))
-        region = self.region._replace(centre=jnp.where(beyond, x, centre))
-        return self._replace(region=region, record=level(best.point))
-
-    def is_spent(
-        self, top: Array, spread: Array, goal: Points, space: Space, tuning: Tuning
-    ) -> Array:
-        """Say whether there is no use in going on, given a batch's best level and its spread."""
-        size, defined = self.region.size, top < jnp.inf
-        flat = ~(spread > jnp.where(defined, 4 * jnp.finfo(top.dtype).eps * abs(top), 0))
-        hope = jnp.where(self.far, tuning.far_hope, tuning.near_hope).astype(top.dtype)
-        behind = defined & goal.beats(self.record) & (top - goal.value > hope * spread)
-        if goal.violation is not None:
-            behind &= goal.violation == 0
-        stuck = self.stalled > 20 + 1.5 * space.size
-        return flat | behind | stuck | ~(size > jnp.finfo(size.dtype).eps / 100)
 
 
 class Elite(NamedTuple):
@@ -140,49 +51,49 @@ class Evolution(NamedTuple):
         """Adapt the region, and restart it if its search is over.
 
         Also give the value at which that search ended, or ∞.
+
+        Args:
+            closing: whether the rest of the budget is kept for polishing.
         """
         best, space, tuning = told.best, told.space, told.tuning
         pace = jnp.where(closing, 1, self.search.pace(evaluations, tuning))
-        evolution, top, spread = self._adapted(told, pace)
-        search, coarse = evolution.search, evolution.resolution > tuning.polished_size
+        stage, top, spread = self._adapted(told, pace)
+        search, region = stage.search, stage.search.region
+        coarse = stage.resolution > tuning.polished_size
 
-        # A search that settles where it set out from has no more to gain from restarts.
-        region, place = search.region, best.place(search.logarithmic)
-        settled, at_best = region.has_settled(space, tuning), region.is_near(place, space, tuning)
-        returned = region.is_near(search.origin, space, tuning) | (
-            evaluations > tuning.ample * space.size
-        )
-        polishing = search.polishing | (settled & at_best & coarse & (returned | closing))
-        goal = select(search.far, level(best.point), evolution.elite.record)
+        # A search that settles at the best point polishes it, if the budget can spare that or if
+        # it set out from there, so that restarts have no more to give.
+        settled = region.has_settled(space, tuning)
+        at_best = region.is_near(best.place(search.logarithmic), space, tuning)
+        returned = region.is_near(search.origin, space, tuning)
+        ample = evaluations > tuning.ample * space.size**2
+        polishing = search.polishing | (settled & at_best & coarse & (returned | closing | ample))
+
+        goal = select(search.far, level(best.point), stage.elite.record)
         over = (settled & ~polishing) | search.is_spent(top, spread, goal, space, tuning)
         elsewhere = best.point.beats(search.record)
         coarse &= ~(over & polishing & ~elsewhere)  # it has done what it can
-        recall = closing & coarse & (over | (elsewhere & ~polishing)) & best.point.informative
+        optimum = jnp.where(at_best & ~coarse, best.point.value, search.record.feasible_value)
+        optimum = jnp.where(over & ~search.recalled, optimum, jnp.inf)
 
-        successor = evolution._successor(told, recall)
+        recall = closing & coarse & best.point.informative & (over | (elsewhere & ~polishing))
         restart = over | recall | (self.searches == 0)
-        search = select(restart, successor, search._replace(polishing=polishing))
-        sample = search.region.sample(told.normal(), space)
-        resolution = jnp.where(
-            coarse, evolution.resolution, jnp.minimum(evolution.resolution, tuning.polished_size)
+        search = select(
+            restart, stage._successor(told, recall), search._replace(polishing=polishing)
         )
-        optimum = jnp.where(
-            at_best & ~coarse, best.point.value, evolution.search.record.feasible_value
+        polished = jnp.minimum(stage.resolution, tuning.polished_size)
+        stage = stage._replace(
+            search=search,
+            sample=search.region.sample(told.normal(), space),
+            resolution=jnp.where(coarse, stage.resolution, polished),
+            searches=self.searches + restart.astype(jnp.int32),
         )
-        optimum = jnp.where(over & ~self.search.recalled, optimum, jnp.inf)
-        return Evolution(
-            search, sample, evolution.elite, resolution, self.searches + restart.astype(jnp.int32)
-        ), optimum
+        return stage, optimum
 
     def _adapted(self, told: Generation, pace: Array) -> tuple["Evolution", Array, Array]:
         """Learn from a batch. Also give the best level among its draws, and their spread."""
-        batch, best, drawn, space, tuning = (
-            told.batch,
-            told.best,
-            told.used,
-            told.space,
-            told.tuning,
-        )
+        batch, best, drawn = told.batch, told.best, told.used
+        space, tuning = told.space, told.tuning
         search, levels = self.search.ranked(told, pace)
         ranks = levels.ranks()
         first, middle = (_at_rank(levels, ranks, rank) for rank in (0, len(ranks) // 3))
@@ -191,7 +102,7 @@ class Evolution(NamedTuple):
             spread = jnp.where(first.violation > 0, middle.violation - first.violation, spread)
         region = search.region.learn(self.sample, ranks, drawn, pace, space, tuning)
         own = select(drawn, level(batch), level(unevaluated(space, len(ranks))))
-        leader = own.take(own.leader()) if space.constrained else Points(_NOWHERE, top, None)
+        leader = own.take(own.leader()) if space.constrained else Points(NOWHERE, top, None)
         search = search._replace(region=region).noting(leader, pace)
 
         # A scout may have done better than all of them.
@@ -228,7 +139,7 @@ class Evolution(NamedTuple):
             best.point.beats(self.elite.record), best.small, self.elite.logarithmic
         )
         logarithmic = jnp.where(first | recall, own_view, best.draw_view(u[-2], tuning))
-        keep = ~far & (logarithmic == self.elite.logarithmic) & (tuning.keep_shape > 0)
+        keep = ~far & (logarithmic == self.elite.logarithmic)
         shape = select(keep, self.elite.shape, Shape.round(space.size, space.dtype))
 
         narrow = tuning.settled_size * jnp.where(
@@ -248,8 +159,3 @@ class Evolution(NamedTuple):
 
 def _at_rank(levels: Points, ranks: Array, rank: int) -> Points:
     return jax.tree.map(lambda leaf: jnp.max(jnp.where(ranks == rank, leaf, -jnp.inf)), levels)
-
-
-def level(points: Points) -> Points:
-    """Keep only what ranks the points."""
-    return points._replace(x=_NOWHERE)

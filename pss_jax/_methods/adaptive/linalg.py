@@ -24,6 +24,14 @@ def divide(a: Any, b: Array) -> Array:
     return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
 
 
+def spread_out(rows: Array) -> Array:
+    """Turn rows into unit vectors that are as near orthogonal as can be (Newton & Schulz)."""
+    rows /= jnp.linalg.norm(rows)
+    for _ in range(8):
+        rows = 1.5 * rows - 0.5 * dot(rows, dot(rows.T, rows))
+    return divide(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
+
+
 def cholesky(matrix: Array) -> Array:
     """Factor a positive semidefinite matrix as L Lᵀ."""
     index = lax.iota(jnp.int32, len(matrix))
@@ -47,7 +55,8 @@ def ridge(features: Array, targets: Array, penalties: Array) -> Array:
 
     def project_out(columns: Array, k: Array) -> tuple[Array, None]:
         column = columns[k]
-        return columns - jnp.outer(divide(dot(columns, column), dot(column, column)), column), None
+        products = jnp.sum(columns * column[None], axis=1)
+        return columns - jnp.outer(divide(products, products[k]), column), None
 
     residual = lax.scan(project_out, columns, lax.iota(jnp.int32, len(penalties)))[0][-1]
     return -residual[len(targets) :] / penalties
@@ -61,15 +70,19 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     def rotate(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], None]:
         matrix, vectors = carry
         # Each turn rotates disjoint pairs, and n turns meet every pair once.
-        paired = (index[:, None] + index[None] - turn) % np.int32(n) == 0
-        paired &= index[:, None] != index[None]
-        symmetric, diagonal = (matrix + matrix.T) / 2, jnp.diag(matrix)
-        gap = diagonal[None] - diagonal[:, None]
-        side = jnp.where(gap == 0, (index[None] - index[:, None]).astype(gap.dtype), gap)
-        angle = jnp.where(paired, jnp.sign(side) * jnp.arctan2(2 * symmetric, abs(gap)) / 2, 0)
-        rotation = jnp.sin(angle) + eye * jnp.cos(jnp.sum(angle, axis=1))[None]
-        return (dot(rotation.T, dot(symmetric, rotation)), dot(vectors, rotation)), None
+        partner = (turn - index) % np.int32(n)
+        diagonal = jnp.sum(eye * matrix, axis=1)
+        coupling = jnp.sum(eye[partner] * (matrix + matrix.T), axis=1)
+        gap = diagonal[partner] - diagonal
+        side = jnp.sign(jnp.where(gap == 0, (partner - index).astype(gap.dtype), gap))
+        tangent = side * divide(coupling, abs(gap) + jnp.hypot(gap, coupling))
+        cosine = lax.rsqrt(1 + tangent**2)
+
+        def turned(rows: Array) -> Array:
+            return cosine[:, None] * (rows - tangent[:, None] * rows[partner])
+
+        return (turned(turned(matrix).T), turned(vectors)), None
 
     turns = lax.iota(jnp.int32, _JACOBI_SWEEPS * n)
     (matrix, vectors), _ = lax.scan(rotate, vary_like((matrix, eye)), turns)
-    return jnp.diag(matrix), vectors
+    return jnp.diag(matrix), vectors.T

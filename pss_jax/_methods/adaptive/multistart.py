@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._problem.points import Points, select
+from ..._problem.points import select
 from ..._problem.space import Space
 from .context import Generation, Proposal, Report
 from .descent import Descent
@@ -61,9 +61,7 @@ class Multistart(NamedTuple):
     def propose(self, population: int, space: Space) -> Proposal:
         """Give each descent's trial point and then its neighbours."""
         count, n = self.descents.trial.shape
-        rows = lax.iota(jnp.int32, population) + (
-            0 if self.filled is None else self.filled * population
-        )
+        rows = lax.iota(jnp.int32, population) + self._first_row(population)
 
         def spread(leaf: Array) -> Array:
             if count == 1:
@@ -78,65 +76,89 @@ class Multistart(NamedTuple):
     def learn(
         self, told: Generation, unpolished: Array, resuming: Array, opening: Array
     ) -> tuple["Multistart", Report]:
-        """Advance every descent, and start again those that end."""
-        batch, best, space, tuning = told.batch, told.best, told.space, told.tuning
+        """Advance every descent, and start again those that end.
+
+        Args:
+            unpolished: the first descent is to start next at the best point.
+            resuming: and it is to do so at once, because its turn has only just begun.
+            opening: the batch has filled the box, and all descents are yet to start.
+        """
         count, n = self.descents.trial.shape
-        table, filled, complete = self._gathered(batch, told.constraints, space)
-        advance = functools.partial(Descent.advance, best=best.point, space=space, tuning=tuning)
-        tables = table.reshape(-1, table.shape[-1])[: count * (n + 1)].reshape(count, n + 1, -1)
-        descents, over = jax.vmap(advance)(self.descents, tables)
-        descents, over = select(complete, descents, self.descents), over & complete & ~opening
-
-        # A descent that moved stepped variables goes on from its end with them held.
-        polishes = (lax.iota(jnp.int32, count) == 0) & unpolished
-        recalled = polishes & resuming & complete
-        holding = over & descents.relaxed & ~recalled
-        ended = over & ~holding
-        choose = functools.partial(_start, best=best, space=space, tuning=tuning)
-        starts = jax.vmap(choose)(told.uniform(count, 2 * n + 3), polishes)
-        starts = select(holding, Start(descents.x, self.origins, self.logarithmic), starts)
-        radii = jnp.where(starts.origin == _AT_BEST, tuning.polish_radius, tuning.first_radius)
-        radii = jnp.where(opening, tuning.first_radius, radii)
-        radii *= jnp.where(starts.logarithmic, tuning.logarithmic_radius, 1)
-        relaxed = ~holding & (space.step is not None) & (tuning.relaxed_patience > 0)
-        radii = jnp.where(relaxed, tuning.relaxed_radius * space.size**0.5, radii).astype(
-            space.dtype
+        stage, table, complete = self._gathered(told, opening)
+        advance = functools.partial(
+            Descent.advance, best=told.best.point, space=told.space, tuning=told.tuning
         )
-        fresh = jax.vmap(Descent.at, (0, 0, 0, None))(starts.x, radii, relaxed, space)
-        fresh = fresh._replace(smooth=holding & descents.smooth)
-        going = descents, self.origins, self.logarithmic
-        stage = select(over | opening | recalled, (fresh, starts.origin, starts.logarithmic), going)
+        descents, over = jax.vmap(advance)(self.descents, table)
+        stage = stage._replace(descents=select(complete, descents, self.descents))
 
-        leader = told.row + (0 if self.filled is None else self.filled * len(batch.x))
-        leading = lax.iota(jnp.int32, count) == leader // (n + 1)
+        polishes = (lax.iota(jnp.int32, count) == 0) & unpolished
+        recalled = opening | (polishes & resuming & complete)
+        # A descent that moved stepped variables goes on from its end with them held.
+        holding = over & complete & descents.relaxed & ~recalled
+        ended = over & complete & ~holding
+
         independent = ended & (self.origins == _ANYWHERE)
-        levels = jax.vmap(lambda d: d.merit(d.model.values, space.limits))(descents)
+        optima = jax.vmap(Descent.optimum, (0, None))(descents, told.space)
+        row = told.row + self._first_row(len(told.used))
+        leading = lax.iota(jnp.int32, count) == row // (n + 1)
         report = Report(
             stepped=complete | opening,
             explored=jnp.any(leading & (self.origins != _AT_BEST)),
-            polishing=(ended[0] | recalled[0] | opening) & unpolished,
-            smooth=jnp.any(descents.smooth),
-            rough=jnp.any(independent & ~descents.smooth & jnp.isfinite(levels)),
-            optimum=jnp.min(jnp.where(independent & descents.smooth, levels, jnp.inf)),
+            polishing=jnp.any(polishes & (ended | recalled)),
+            smooth=jnp.any(stage.descents.smooth),
+            rough=jnp.any(
+                independent & ~descents.smooth & jnp.isfinite(descents.model.values[:, 0])
+            ),
+            optimum=jnp.min(jnp.where(independent, optima, jnp.inf)),
         )
-        if filled is None:
-            return Multistart(*stage, None, None), report
-        return Multistart(*stage, table, jnp.where(complete | opening, 0, filled)), report
+        return stage._restarted(
+            told, ended | holding | recalled, holding, polishes, opening
+        ), report
 
-    def _gathered(
-        self, batch: Points, constraints: Array | None, space: Space
-    ) -> tuple[Array, Array | None, Array]:
-        """Add a batch to the table. Give also its count of rows, and whether it is complete."""
-        rows = batch.value[:, None]
-        if constraints is not None:
+    def _first_row(self, population: int) -> Array | int:
+        """Say where in an iteration's rows the batch begins."""
+        return 0 if self.filled is None else self.filled * population
+
+    def _gathered(self, told: Generation, opening: Array) -> tuple["Multistart", Array, Array]:
+        """Take in a batch. Give each descent's n + 1 rows, and whether they are complete."""
+        stage, rows, complete = self, told.batch.value[:, None], ~opening
+        if told.constraints is not None:
             # A constraint of -∞ is met, and must not turn sums into NaN.
-            rows = jnp.concatenate([rows, jnp.maximum(constraints, -1e30)], axis=1)
-        rows = rows.astype(space.dtype)
-        if self.table is None or self.filled is None:
-            return rows, None, jnp.ones((), bool)
-        table = select(lax.iota(jnp.int32, self.period) == self.filled, rows[None], self.table)
-        filled = self.filled + 1
-        return table, filled, filled == len(table)
+            rows = jnp.concatenate([rows, jnp.maximum(told.constraints, -1e30)], axis=1)
+        rows = rows.astype(told.space.dtype)
+        if self.table is not None and self.filled is not None:
+            table = select(lax.iota(jnp.int32, self.period) == self.filled, rows[None], self.table)
+            complete &= self.filled + 1 == self.period
+            stage = self._replace(
+                table=table, filled=jnp.where(complete | opening, 0, self.filled + 1)
+            )
+            rows = table.reshape(-1, table.shape[-1])
+        count, n = self.descents.trial.shape
+        return stage, rows[: count * (n + 1)].reshape(count, n + 1, -1), complete
+
+    def _restarted(
+        self, told: Generation, chosen: Array, holding: Array, polishes: Array, opening: Array
+    ) -> "Multistart":
+        space, tuning = told.space, told.tuning
+        choose = functools.partial(_start, best=told.best, space=space, tuning=tuning)
+        starts = jax.vmap(choose)(told.uniform(len(chosen), 2 * space.size + 3), polishes)
+        starts = select(holding, Start(self.descents.x, self.origins, self.logarithmic), starts)
+
+        near_optimum = (starts.origin == _AT_BEST) & ~opening
+        radii = jnp.where(near_optimum, tuning.polish_radius, tuning.first_radius)
+        radii *= jnp.where(starts.logarithmic, tuning.logarithmic_radius, 1)
+        relaxed = ~holding & (space.step is not None) & (tuning.relaxed_patience > 0)
+        radii = jnp.where(relaxed, tuning.relaxed_radius * space.size**0.5, radii)
+
+        fresh = jax.vmap(Descent.at, (0, 0, 0, None))(
+            starts.x, radii.astype(space.dtype), relaxed, space
+        )
+        fresh = fresh._replace(smooth=holding & self.descents.smooth)
+        return self._replace(
+            descents=select(chosen, fresh, self.descents),
+            origins=jnp.where(chosen, starts.origin, self.origins),
+            logarithmic=jnp.where(chosen, starts.logarithmic, self.logarithmic),
+        )
 
 
 def _start(u: Array, polishes: Array, best: Incumbent, space: Space, tuning: Tuning) -> Start:

@@ -20,20 +20,23 @@ def coefficients(n: int) -> int:
 def fit(z: Array, values: Array, curvatures: Array, tuning: Tuning) -> tuple[Array, Array]:
     """Give the gradient at 0 and the Hessian, from the values at rows of `z` less that at 0.
 
-    Far points count less. Where the points leave the Hessian open, it stays as near as it can to
-    the diagonal matrix of `curvatures` (Powell).
+    Far and high points count less. Where the points leave the Hessian open, it stays as near as
+    it can to the diagonal matrix of `curvatures` (Powell).
     """
     n, sound = z.shape[1], jnp.isfinite(values)
-    z, values = jnp.where(sound[:, None], z, 0), jnp.where(sound, values, 0)
+    z, values = jnp.where(sound[:, None], z, 0), jnp.where(sound, values, 0).astype(z.dtype)
     i, j = np.triu_indices(n)
     # With these factors the coefficients' norm is the Hessian's Frobenius norm.
     factors = jnp.asarray(np.where(i == j, 0.5, math.sqrt(0.5)), z.dtype)
     features = jnp.concatenate([jnp.ones_like(z[:, :1]), z, z[:, i] * z[:, j] * factors[None]], 1)
-    errors = tuning.model_error * (
-        tuning.model_floor + jnp.linalg.norm(z, axis=1) ** tuning.model_power
+    above = values > 0
+    typical = jnp.exp(
+        divide(jnp.sum(jnp.log(jnp.where(above, values, 1))), jnp.sum(above, dtype=z.dtype))
     )
-    weights = jnp.where(sound, 1 / errors, 0).astype(z.dtype)
-    rest = values.astype(z.dtype) - dot(z**2, curvatures) / 2
+    remoteness = tuning.model_floor + jnp.linalg.norm(z, axis=1) ** tuning.model_power
+    errors = tuning.model_error * (remoteness + tuning.model_height * abs(values) / typical)
+    weights = jnp.where(sound, 1 / errors, 0)
+    rest = values - dot(z**2, curvatures) / 2
     penalties = jnp.asarray([0.01] * (1 + n) + [1] * len(i), z.dtype)
     w = ridge(features * weights[:, None], rest * weights, penalties)
     upper = jnp.zeros((n, n), z.dtype).at[i, j].set(w[1 + n :] * factors)

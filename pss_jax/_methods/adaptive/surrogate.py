@@ -13,7 +13,7 @@ from jax import Array
 from ..._problem.points import Points, select
 from ..._problem.space import Space
 from .context import Generation, Proposal, Report
-from .linalg import divide, dot
+from .linalg import divide, dot, spread_out
 from .quadratic import coefficients, fit, least_point
 from .tuning import Tuning
 
@@ -89,8 +89,7 @@ class Surrogate(NamedTuple):
         first = self._replace(
             region=Ellipsoid.ball(tuning.model_radius, space), logarithmic=told.best.small
         )
-        z = told.normal()
-        z /= jnp.linalg.norm(z, axis=1, keepdims=True)
+        z = spread_out(told.normal().at[0].set(0))
         stage = select(opening, first, self)._stepped(told, z)
 
         record, eps = jnp.min(stage.archive.value), float(jnp.finfo(space.dtype).eps)
@@ -114,7 +113,7 @@ class Surrogate(NamedTuple):
         return select(over, stage._restarted(told, unpolished, z), stage), report
 
     def _stepped(self, told: Generation, z: Array) -> "Surrogate":
-        """Propose the model's least point, and points round it in the directions `z`."""
+        """Propose the model's least point, and points near it along the other rows of `z`."""
         batch, space, tuning = told.batch, told.space, told.tuning
         viewed = jax.vmap(told.magnitudes.to_logarithmic, (0, None))(batch.x, space)
         pool = self.archive.join(batch._replace(x=jnp.where(self.logarithmic, viewed, batch.x)))
@@ -133,7 +132,10 @@ class Surrogate(NamedTuple):
         nearest = Points(offsets, distances, None).order()[: len(self.archive.value)]
         archive = pool.take(nearest)
         gradient, hessian = fit(
-            offsets[nearest], archive.value - centre.value, region.curvatures, tuning
+            offsets[nearest],
+            archive.value - centre.value,
+            tuning.model_memory * region.curvatures,
+            tuning,
         )
 
         downhill = -dot(gradient, region.inverse)
@@ -144,11 +146,10 @@ class Surrogate(NamedTuple):
         scatter = tuning.model_scatter * jnp.maximum(
             jnp.linalg.norm(step), tuning.model_least_scatter
         )
-        scattered = z.at[0].set(0)
-        steps = step[None] + scatter.astype(z.dtype) * scattered
+        steps = (tuning.model_lag * step[None] + scatter * z).at[0].set(step)
         rows = centre.x[None] + dot(steps, region.axes.T) * space.width[None]
         if space.step is not None:
-            rows += tuning.model_integer * scattered * space.reach(centre.x)[None] * space.size**0.5
+            rows += tuning.model_integer * z * space.reach(centre.x)[None] * space.size**0.5
         reshaped = region.reshaped(curvatures, directions, jnp.linalg.norm(gradient), tuning)
         informed = jnp.sum(archive.value < jnp.inf, dtype=jnp.int32) > 2 * space.size
         return self._replace(
@@ -170,7 +171,7 @@ class Surrogate(NamedTuple):
         )
         return self.blank(len(z), space)._replace(
             region=Ellipsoid.ball(radius, space),
-            rows=centre[None] + radius * z.at[0].set(0) * space.width[None],
+            rows=centre[None] + radius * z * space.width[None],
             logarithmic=logarithmic,
             polishing=polishing,
         )
