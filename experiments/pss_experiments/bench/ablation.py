@@ -37,8 +37,7 @@ _ABLATIONS: dict[str, dict[str, float]] = {
     "descents that move integers": {"relaxed_patience": 0},
     "the augmented Lagrangian": {"penalty": 0},
     "the logarithmic view": {"logarithmic": 0},
-    "scouts": {"scouts": 0, "lucky_share": 0, "lattice_share": 0},
-    "moves of several integers": {"lattice_moves": 0},
+    "scouts": {"scouts": 0, "lucky_share": 0},
     "the slow pace": {"pace": 100},
     "restarts anywhere": {"far_share": 0},
 }

@@ -131,7 +131,7 @@ class AdaptivePSS(Method):
     def propose(self, state: State, draws: Draws) -> Array:
         memory, space, population = state.memory, state.space, self.population
         proposal = self._proposal(state)
-        scouts, scouts_view = memory.scouts.points(state, population, draws, self._tuning)
+        scouts, scouts_view = memory.scouts.points(state, population)
         x = vary_like(select(proposal.used, proposal.x, scouts), state)
         logarithmic = select(proposal.used, proposal.logarithmic, scouts_view)
 
@@ -147,7 +147,7 @@ class AdaptivePSS(Method):
     def _proposal(self, state: State) -> Proposal:
         """Give the candidates of the stage whose turn it is."""
         memory, space, population = state.memory, state.space, self.population
-        proposal = memory.evolution.propose(memory.scouts.rows(population, space, self._tuning))
+        proposal = memory.evolution.propose(memory.scouts.rows(population, self._tuning))
         if memory.local is None:
             return proposal
         return select(memory.schedule.local, memory.local.propose(population, space), proposal)

@@ -56,7 +56,7 @@ class Multistart(NamedTuple):
 
     def first_turn(self, population: int, space: Space, tuning: Tuning) -> float:
         """Count its iterations. With few variables, descents are cheap enough to try many."""
-        return tuning.opening * min(max(75 / space.size**2, 1), 3)
+        return tuning.opening * min(max(100 / space.size**2, 1), 4)
 
     def propose(self, population: int, space: Space) -> Proposal:
         """Give each descent's trial point and then its neighbours."""

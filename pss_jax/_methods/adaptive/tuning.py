@@ -43,7 +43,7 @@ class Tuning(NamedTuple):
 
     # When they end.
     progress_memory: float = 0.6  # likewise for the recent progress
-    descent_hope: float = 50  # when behind the best by this many times that progress
+    descent_hope: float = 30  # when behind the best by this many times that progress
     converged: float = 10  # when the progress is this many rounding errors
     patience: float = 6  # after this many failures in a row
     relaxed_patience: float = 2  # or so many while integers move; 0 holds them throughout
@@ -93,7 +93,5 @@ class Tuning(NamedTuple):
     # Scouts and the logarithmic view.
     scouts: float = 1.0  # in each batch
     lucky_share: float = 0.2  # of the batch that joins them after they succeed
-    lattice_share: float = 0.15  # and that joins them if there are stepped variables
-    lattice_moves: float = 0.6  # the share of scouts that then move several of those
     logarithmic: float = 1  # 0 turns the view off
     other_view: float = 0.25  # the chance of a restart in the view that does not suit the best

@@ -12,7 +12,6 @@ from pss_jax._methods.adaptive.lagrangian import Lagrangian
 from pss_jax._methods.adaptive.magnitudes import Magnitudes
 from pss_jax._methods.adaptive.projection import project
 from pss_jax._methods.adaptive.region import Region
-from pss_jax._methods.adaptive.scouts import lattice_moves
 from pss_jax._methods.adaptive.shape import Shape
 from pss_jax._methods.adaptive.steps import Linear, bfgs, constrained_step
 from pss_jax._methods.adaptive.tuning import Tuning
@@ -125,13 +124,3 @@ def test_the_logarithmic_view_spreads_wide_variables_over_their_decades():
     np.testing.assert_allclose(x[:, 1], [-1e6, 0, 100, 1e6], atol=0.1)
     np.testing.assert_array_equal(x[:, 2:], rows[:, 2:])
     np.testing.assert_allclose(view.to_logarithmic(x[2], space), rows[2])
-
-
-def test_lattice_moves_change_several_integers_by_one_step(rng):
-    space = Space.of(Problem(None, [0] * 9, [1] * 9, integer=np.arange(9) < 8))
-    x, u = jnp.array([0, 1.0] * 4 + [0.3]), rng.uniform(size=(300, 19))
-    moved = np.asarray(jax.jit(lattice_moves)(x, u, space))
-    assert set(moved[:, :8].ravel()) == {0, 1}
-    assert set(moved[:, 8]) == {0.3}
-    assert set(np.sum(moved != np.asarray(x), axis=1)) == {2, 3, 4}
-    assert np.mean(moved[:, :8].sum(axis=1) == 4) > 0.3
