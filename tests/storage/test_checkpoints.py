@@ -207,23 +207,24 @@ def test_a_budget_may_grow_but_not_shrink(tmp_path, method):
         load_state(path, problem, method.with_budget(method.evaluations // 2))
 
 
+HYPERBOLA = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1)
+
+
 @pytest.mark.parametrize(
-    ("method", "constraints", "least"),
+    ("version", "method", "constraints"),
     [
-        (Sequential([PSS(10, 9), AdaptivePSS(1100)]), (), 0),
-        (
-            Islands([PSS(10, 59), AdaptivePSS(600, 10)], interval=5),
-            NonlinearConstraint(lambda x: x[0] * x[1], 1, 1),
-            minimize_scalar(lambda a: bowl([a, 1 / a]), bounds=(1, 2)).fun,
-        ),
+        (1, Sequential([PSS(10, 9), AdaptivePSS(1100)]), ()),
+        (1, Islands([PSS(10, 59), AdaptivePSS(600, 10)], interval=5), HYPERBOLA),
+        (2, AdaptivePSS(1200), HYPERBOLA),
     ],
-    ids=["Sequential", "Islands"],
+    ids=["Sequential", "Islands", "AdaptivePSS"],
 )
-def test_hybrids_of_format_1_keep_their_past_and_go_on(tmp_path, method, constraints, least):
-    path = shutil.copy(STORED / f"checkpoint_1_{type(method).__name__}.npz", tmp_path)
+def test_each_format_keeps_its_past_and_goes_on(tmp_path, version, method, constraints):
+    path = shutil.copy(STORED / f"checkpoint_{version}_{type(method).__name__}.npz", tmp_path)
     with np.load(path) as stored:
         history = stored["history"]
     result = solve(path, method=method, constraints=constraints)
     np.testing.assert_array_equal(result.history[: len(history)], history)
     assert (result.nfev, result.success) == (method.evaluations, True)
+    least = minimize_scalar(lambda a: bowl([a, 1 / a]), bounds=(1, 2)).fun if constraints else 0
     assert result.fun == pytest.approx(least, abs=2e-4)
