@@ -115,7 +115,7 @@ def why_not_jit(problem: Problem, x: Any = None) -> str | None:
         problem: one whose functions may not be JAX code.
         x: points to compare at too, along a leading axis, such as a sweep's `result.x`.
 
-    >>> why_not_jit(Problem(lambda x: x + np.random.normal(), 0, 1))
+    >>> why_not_jit(Problem(np.random.normal, 0, 1))
     'it uses numpy.random.mtrand.RandomState'
     """
     x64, key = jax.config.jax_enable_x64, jax.random.key(0, impl="threefry2x32")  # type: ignore[attr-defined]

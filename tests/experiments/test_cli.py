@@ -16,7 +16,6 @@ from pss_jax import PSS, sweep
 OBJECTIVES = """
 import jax.numpy as jnp
 import numpy as np
-from pss_experiments.cli import BENCHMARKS
 from pss_jax import Problem
 
 def bowl(x):
