@@ -30,6 +30,19 @@ def own_kernel(function: Callable[..., T], *args: Any) -> T:
     return lax.platform_dependent(*args, cpu=apart, default=function)
 
 
+def computed_once(tree: T) -> T:
+    """Store values that many kernels read. On a CPU, XLA would compute them again in each."""
+    return own_kernel(lambda tree: tree, tree)
+
+
+def batched_like(tree: T, flag: Array) -> T:
+    """Give every leaf the `vmap` axes of `flag`, so that code that uses them is batched once.
+
+    JAX would otherwise batch a loop's body again each time it finds another batched leaf.
+    """
+    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), tree)
+
+
 def when(flag: Array, function: Callable[[T], T], value: T) -> T:
     """Apply `function` if `flag` holds. Under `vmap` it is skipped when no run needs it."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ..._backend.random import gaussian, unit
+from ..._backend.transforms import computed_once
 from ..._problem.points import Points
 from ..._problem.space import Space
 from .magnitudes import Incumbent, Magnitudes
@@ -40,7 +41,7 @@ class Generation(NamedTuple):
     def normal(self) -> Array:
         """Give a standard normal for each entry of a batch, from the first words."""
         x = self.batch.x
-        return gaussian(self.bits[: x.size], x.dtype).reshape(x.shape)
+        return computed_once(gaussian(self.bits[: x.size], x.dtype)).reshape(x.shape)
 
     def uniform(self, *shape: int) -> Array:
         """Give uniform numbers from the last words. Up to 3n + 9 are independent of `normal`."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.transforms import when
 from ..._problem.points import Points, select
 from ..._problem.space import Space
 from ..method import unevaluated
@@ -78,9 +79,8 @@ class Evolution(NamedTuple):
 
         recall = closing & coarse & best.point.informative & (over | (elsewhere & ~polishing))
         restart = over | recall | (self.searches == 0)
-        search = select(
-            restart, stage._successor(told, recall), search._replace(polishing=polishing)
-        )
+        search = search._replace(polishing=polishing)
+        search = when(restart, lambda _: stage._successor(told, recall), search)
         polished = jnp.minimum(stage.resolution, tuning.polished_size)
         stage = stage._replace(
             search=search,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..._backend.checks import whole
 from ..._backend.pytree import pytree, static
 from ..._backend.random import Draws
-from ..._backend.transforms import vary_like, when
+from ..._backend.transforms import batched_like, vary_like, when
 from ..._problem.points import Points, select
 from ..._problem.space import Space
 from ..method import Method, State, unevaluated
@@ -155,6 +155,8 @@ class AdaptivePSS(Method):
     def update(self, state: State, batch: Points, draws: Draws) -> Any:
         memory, space, tuning = state.memory, state.space, self._tuning
         told = self._generation(state, batch, draws)
+        shared = {"begun": memory.begun, "magnitudes": memory.magnitudes}
+        memory = batched_like(memory, told.gained)._replace(**shared)
         if memory.local is None:
             learnt = self._global_turn(memory, told)
         else:
