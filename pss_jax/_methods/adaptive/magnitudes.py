@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.transforms import when
 from ..._problem.points import Points
 from ..._problem.space import Space
 from .linalg import divide
@@ -44,10 +45,14 @@ class Magnitudes(NamedTuple):
 
     def to_linear(self, rows: Array, logarithmic: Array, space: Space) -> Array:
         """Convert the entries that `logarithmic` marks."""
-        logarithm = self.low[None] + (rows - space.lower[None]) * self.slope[None]
-        x = jnp.sign(logarithm) * self.knee[None] * (jnp.exp(abs(logarithm)) - 1)
-        inside = (rows > space.lower[None]) & (rows < space.upper[None])  # walls stay exact
-        return jnp.where(logarithmic & self.wide[None] & inside, x, rows)
+
+        def convert(rows: Array) -> Array:
+            logarithm = self.low[None] + (rows - space.lower[None]) * self.slope[None]
+            x = jnp.sign(logarithm) * self.knee[None] * (jnp.exp(abs(logarithm)) - 1)
+            inside = (rows > space.lower[None]) & (rows < space.upper[None])  # walls stay exact
+            return jnp.where(logarithmic & self.wide[None] & inside, x, rows)
+
+        return when(jnp.any(self.wide), convert, rows)
 
     def to_logarithmic(self, x: Array, space: Space) -> Array:
         viewed = space.lower + (_logarithm(x, self.knee) - self.low) / self.slope

@@ -153,10 +153,10 @@ class AdaptivePSS(Method):
         return select(memory.schedule.local, memory.local.propose(population, space), proposal)
 
     def update(self, state: State, batch: Points, draws: Draws) -> Any:
-        memory, space, tuning = state.memory, state.space, self._tuning
-        told = self._generation(state, batch, draws)
-        shared = {"begun": memory.begun, "magnitudes": memory.magnitudes}
-        memory = batched_like(memory, told.gained)._replace(**shared)
+        space, tuning = state.space, self._tuning
+        shared = {"begun": state.memory.begun, "magnitudes": state.memory.magnitudes}
+        memory = batched_like(state.memory, state.stalled == 0)._replace(**shared)
+        told = self._generation(state.replace(memory=memory), batch, draws)
         if memory.local is None:
             learnt = self._global_turn(memory, told)
         else:
