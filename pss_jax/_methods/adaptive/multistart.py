@@ -171,6 +171,9 @@ def _start(u: Array, polishes: Array, best: Incumbent, space: Space, tuning: Tun
     x, anywhere = best.place(logarithmic), space.lower + place * space.width
     # Basin hopping: all variables move a little, or a few are drawn anew.
     shaken = x + (2 * place - 1) * tuning.hop_size * size**2 * space.width
+    # An angle or a phase can be stuck at one wall when its best value lies just inside the other.
+    shaken += jnp.where(shaken < space.lower, space.width, 0)
+    shaken -= jnp.where(shaken > space.upper, space.width, 0)
     redrawn = jnp.where(chance < jnp.minimum(2 / space.size, 0.5), anywhere, x)
     near = jnp.where(kind < tuning.hop_share * tuning.shaken_share, shaken, redrawn)
     x = jnp.where(origin == _AT_BEST, x, jnp.where(origin == _NEAR_BEST, near, anywhere))
