@@ -98,6 +98,10 @@ class Space:
         """Stretch rows from the unit cube over the box (Eqs. 2 and 8)."""
         return self.lower[None] + u * self.width[None]
 
+    @property
+    def stepped_share(self) -> Array | float:
+        return 0.0 if self.step is None else jnp.mean(self.step > 0, dtype=self.dtype)
+
     def reach(self, z: Array) -> Array:
         """Give the half-width around `z` that keeps a stepped variable's neighbours in play.
 

@@ -19,6 +19,7 @@ from .timing import Settings
 _NO_TURNS: dict[str, float] = dict.fromkeys(
     [
         "opening",
+        "last_turn",
         "surrogate_opening",
         "trailing_rate",
         "fruitless_rate",
@@ -37,7 +38,7 @@ _ABLATIONS: dict[str, dict[str, float]] = {
     "descents that move integers": {"relaxed_patience": 0},
     "the augmented Lagrangian": {"penalty": 0},
     "the logarithmic view": {"logarithmic": 0},
-    "scouts": {"scouts": 0, "lucky_share": 0},
+    "scouts": {"scouts": 0, "lucky_share": 0, "stepped_scouts": 0},
     "the slow pace": {"pace": 100},
     "restarts anywhere": {"far_share": 0},
 }

@@ -166,9 +166,8 @@ class Descent(NamedTuple):
     def _is_over(self, best: Points, space: Space, tuning: Tuning) -> Array:
         level, eps = self.merit(self.model.values, space.limits), jnp.finfo(self.x.dtype).eps
         moving = jnp.any(abs(self.trial - self.x) > 0) & jnp.isfinite(level)
-        hopeless = tuning.descent_hope * self.progress < level - best.feasible_value.astype(
-            level.dtype
-        )
+        behind = level - best.feasible_value.astype(level.dtype)
+        hopeless = behind > tuning.descent_hope * self.progress
         converged = self.progress < tuning.converged * eps * abs(level)
         patience = jnp.where(self.relaxed, tuning.relaxed_patience, tuning.patience)
         return ~moving | (self.smooth & (hopeless | converged)) | (self.failures >= patience)

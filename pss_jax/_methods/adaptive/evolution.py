@@ -57,7 +57,7 @@ class Evolution(NamedTuple):
             closing: whether the rest of the budget is kept for polishing.
         """
         best, space, tuning = told.best, told.space, told.tuning
-        pace = jnp.where(closing, 1, self.search.pace(evaluations, tuning))
+        pace = jnp.where(closing, 1, self.search.pace(evaluations, space, tuning))
         stage, top, spread = self._adapted(told, pace)
         search, region = stage.search, stage.search.region
         coarse = stage.resolution > tuning.polished_size
@@ -142,9 +142,8 @@ class Evolution(NamedTuple):
         keep = ~far & (logarithmic == self.elite.logarithmic)
         shape = select(keep, self.elite.shape, Shape.round(space.size, space.dtype))
 
-        narrow = tuning.settled_size * jnp.where(
-            search.polishing, 100 ** -u[0], 1
-        )  # its basin may be
+        # If polishing has already missed the best point, its basin may be far narrower.
+        narrow = tuning.settled_size * jnp.where(search.polishing, 100 ** -u[0], 1)
         size = jnp.where(recall, narrow, jnp.where(far, tuning.far_size, tuning.near_size))
         size = jnp.where(first, tuning.first_size, size)
         origin = best.place(logarithmic)

@@ -147,7 +147,7 @@ class AdaptivePSS(Method):
     def _proposal(self, state: State) -> Proposal:
         """Give the candidates of the stage whose turn it is."""
         memory, space, population = state.memory, state.space, self.population
-        proposal = memory.evolution.propose(memory.scouts.rows(population, self._tuning))
+        proposal = memory.evolution.propose(memory.scouts.rows(population, space, self._tuning))
         if memory.local is None:
             return proposal
         return select(memory.schedule.local, memory.local.propose(population, space), proposal)

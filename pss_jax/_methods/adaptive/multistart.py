@@ -1,6 +1,7 @@
 """The local stage for most problems: as many descents side by side as fit in a batch."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -33,16 +34,11 @@ class Multistart(NamedTuple):
 
     @classmethod
     def blank(cls, population: int, space: Space) -> "Multistart":
-        count, generations = (
-            max(population // (space.size + 1), 1),
-            -(-(space.size + 1) // population),
-        )
+        count = max(population // (space.size + 1), 1)
+        generations = math.ceil((space.size + 1) / population)
         no = jnp.zeros((), bool)
-        one = (
-            Descent.at(space.lower, jnp.zeros((), space.dtype), no, space),
-            jnp.int32(_ANYWHERE),
-            no,
-        )
+        descent = Descent.at(space.lower, jnp.zeros((), space.dtype), no, space)
+        one = descent, jnp.int32(_ANYWHERE), no
         descents, origins, views = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), one)
         if generations == 1:
             return cls(descents, origins, views, None, None)
@@ -111,9 +107,8 @@ class Multistart(NamedTuple):
             ),
             optimum=jnp.min(jnp.where(independent, optima, jnp.inf)),
         )
-        return stage._restarted(
-            told, ended | holding | recalled, holding, polishes, opening
-        ), report
+        restarting = ended | holding | recalled
+        return stage._restarted(told, restarting, holding, polishes, opening), report
 
     def _first_row(self, population: int) -> Array | int:
         """Say where in an iteration's rows the batch begins."""

@@ -41,10 +41,8 @@ class Schedule(NamedTuple):
     ) -> "Schedule":
         """Earn credit toward a turn: fast if the local stage leads, or restarts have not paid."""
         gained, tuning = told.gained, told.tuning
-        leading, fruitless = (
-            self.leading & ~gained,
-            jnp.where(gained, 0, self.fruitless + restarted.astype(jnp.int32)),
-        )
+        leading = self.leading & ~gained
+        fruitless = jnp.where(gained, 0, self.fruitless + restarted.astype(jnp.int32))
         rate = jnp.where(fruitless >= tuning.fruitless, tuning.fruitless_rate, tuning.trailing_rate)
         rate = jnp.where(leading & (fruitless >= 1), tuning.leading_rate, rate)
         if told.space.constrained:
@@ -55,12 +53,13 @@ class Schedule(NamedTuple):
         credit = self.credit + rate / period
         # Runs side by side begin their turns together, so that mostly one stage is computed.
         due = told.number % max(iterations // 12, 1) == 0
-        return Schedule(
-            (credit >= tuning.turn) & due,
-            credit,
-            leading,
-            self.rough,
-            self.unpolished | gained,
-            jnp.ones((), bool),
-            fruitless,
+        # The run ends in a descent, unless they have failed on this function.
+        last = (iterations - told.number <= tuning.last_turn * period) & ~self.rough
+        return self._replace(
+            local=((credit >= tuning.turn) & due) | last,
+            credit=jnp.where(last, jnp.maximum(credit, tuning.last_turn), credit),
+            leading=leading,
+            unpolished=self.unpolished | gained,
+            resuming=jnp.ones((), bool),
+            fruitless=fruitless,
         )

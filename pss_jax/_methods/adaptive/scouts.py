@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.random import unit
+from ..._problem.space import Space
 from ..method import State
 from .tuning import Tuning
 
@@ -21,9 +22,10 @@ class Scouts(NamedTuple):
     sent: Array  # how many so far
     luck: Array  # from 0 to 1
 
-    def rows(self, population: int, tuning: Tuning) -> Array:
+    def rows(self, population: int, space: Space, tuning: Tuning) -> Array:
         """Mark the rows that scouts take from the global stage, which are the last."""
-        count = tuning.scouts + jnp.floor(tuning.lucky_share * population * self.luck + 0.5)
+        share = tuning.lucky_share * self.luck + tuning.stepped_scouts * space.stepped_share
+        count = tuning.scouts + jnp.floor(share * population + 0.5)
         return lax.iota(self.luck.dtype, population)[::-1] < count
 
     def points(self, state: State, population: int) -> tuple[Array, Array]:

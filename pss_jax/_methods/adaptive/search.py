@@ -51,19 +51,17 @@ class Search(NamedTuple):
             no,
         )
 
-    def pace(self, evaluations: int, tuning: Tuning) -> Array:
+    def pace(self, evaluations: int, space: Space, tuning: Tuning) -> Array:
         """Go as slowly as the budget allows, until the region is nearly inside one basin."""
-        slow = tuning.pace * math.sqrt(1000 * len(self.region.centre) / evaluations)
+        slow = tuning.pace * math.sqrt(1000 * space.size / evaluations)
+        slow *= 1 - tuning.stepped_slowing * space.stepped_share
         pace = jnp.maximum(slow, jnp.sqrt(tuning.settled_size / (3 * self.region.size)))
         return jnp.where(self.far | self.polishing, 1, jnp.minimum(pace, 1))
 
     def ranked(self, told: Generation, pace: Array) -> tuple["Search", Points]:
         """Give the levels by which to rank a batch. Rows that the region did not draw come last."""
-        (_, values, violations), constraints, limits = (
-            told.batch,
-            told.constraints,
-            told.space.limits,
-        )
+        _, values, violations = told.batch
+        constraints, limits = told.constraints, told.space.limits
         if self.lagrangian is None or constraints is None or limits is None or violations is None:
             return self, Points(NOWHERE, jnp.where(told.used, values, jnp.inf), None)
         lagrangian = self.lagrangian.adapted(

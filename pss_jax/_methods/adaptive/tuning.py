@@ -14,6 +14,7 @@ class Tuning(NamedTuple):
     opening: float = 22  # the first turn of the descents
     surrogate_opening: float = 60  # and of the surrogate, in evaluations for each variable
     turn: float = 15  # the shortest later turn
+    last_turn: float = 15  # with which a run ends
     refund: float = 0.7  # of an iteration, for improving the best point
     leading_rate: float = 1.5
     constrained_rate: float = 1.5  # when it leads with constraints, from the start
@@ -83,6 +84,7 @@ class Tuning(NamedTuple):
     near_hope: float = 30.0  # give up when this many spreads of value behind the best
     far_hope: float = 3.0
     pace: float = 0.45  # at 1,000 evaluations for each variable
+    stepped_slowing: float = 0.7  # the share of it that is lost if all variables have steps
     shape_rate: float = 3.2  # at full pace, relative to CMA-ES's
     wall_relief: float = 0.5  # how much of the walls' inward push is taken back
     closing_share: float = 0.2  # of the budget, kept for polishing
@@ -93,5 +95,6 @@ class Tuning(NamedTuple):
     # Scouts and the logarithmic view.
     scouts: float = 1.0  # in each batch
     lucky_share: float = 0.2  # of the batch that joins them after they succeed
+    stepped_scouts: float = 0.08  # and that joins them if all variables have steps
     logarithmic: float = 1  # 0 turns the view off
     other_view: float = 0.25  # the chance of a restart in the view that does not suit the best
