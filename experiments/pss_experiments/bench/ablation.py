@@ -36,6 +36,7 @@ _ABLATIONS: dict[str, dict[str, float]] = {
     "basin hopping": {"hop_share": 0},
     "giving up hopeless descents": {"descent_hope": 1e30},
     "descents that move integers": {"relaxed_patience": 0},
+    "descents from neighbouring integers": {"neighbour_share": 0},
     "the augmented Lagrangian": {"penalty": 0},
     "the logarithmic view": {"logarithmic": 0},
     "scouts": {"scouts": 0, "lucky_share": 0, "stepped_scouts": 0},

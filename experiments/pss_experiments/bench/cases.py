@@ -20,6 +20,12 @@ from pss_jax.extend import Method
 from .._tables import markdown
 from .timing import Settings, duration, python, race
 
+_ROSEN = """
+from scipy.optimize import rosen
+from {} import {} as solve
+solve(rosen, [(-5, 5)] * 5, rng=0)
+"""
+
 
 def cases(settings: Settings) -> Iterator[str]:
     runs, iterations, rounds = (2, 5, 1) if settings.quick else (30, 1000, 9)
@@ -64,6 +70,10 @@ def _starting(settings: Settings) -> str:
             "import jax": lambda: python("-c", "import jax"),
             "import pss_jax": lambda: python("-c", "import pss_jax"),
             f"pss-jax {' '.join(command[2:])}": lambda: python(*command, env=environment),
+            "minimize(rosen), n = 5": lambda: python("-c", _ROSEN.format("pss_jax", "minimize")),
+            "the same with SciPy DE": lambda: python(
+                "-c", _ROSEN.format("scipy.optimize", "differential_evolution")
+            ),
         }
         timings = race(dict(list(contenders.items())[:1]) if settings.quick else contenders, 5)
     rows = [[name, duration(t.cold), duration(t.warm)] for name, t in timings.items()]

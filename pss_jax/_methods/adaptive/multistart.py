@@ -12,17 +12,8 @@ from ..._problem.points import select
 from ..._problem.space import Space
 from .context import Generation, Proposal, Report
 from .descent import Descent
-from .magnitudes import Incumbent
+from .starts import ANYWHERE, AT_BEST, Start
 from .tuning import Tuning
-
-# Where a descent began.
-_ANYWHERE, _NEAR_BEST, _AT_BEST = range(3)
-
-
-class Start(NamedTuple):
-    x: Array
-    origin: Array
-    logarithmic: Array
 
 
 class Multistart(NamedTuple):
@@ -38,7 +29,7 @@ class Multistart(NamedTuple):
         generations = math.ceil((space.size + 1) / population)
         no = jnp.zeros((), bool)
         descent = Descent.at(space.lower, jnp.zeros((), space.dtype), no, space)
-        one = descent, jnp.int32(_ANYWHERE), no
+        one = descent, jnp.int32(ANYWHERE), no
         descents, origins, views = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), one)
         if generations == 1:
             return cls(descents, origins, views, None, None)
@@ -93,13 +84,13 @@ class Multistart(NamedTuple):
         holding = over & complete & descents.relaxed & ~recalled
         ended = over & complete & ~holding
 
-        independent = ended & (self.origins == _ANYWHERE)
+        independent = ended & (self.origins == ANYWHERE)
         optima = jax.vmap(Descent.optimum, (0, None))(descents, told.space)
         row = told.row + self._first_row(len(told.used))
         leading = lax.iota(jnp.int32, count) == row // (n + 1)
         report = Report(
             stepped=complete | opening,
-            explored=jnp.any(leading & (self.origins != _AT_BEST)),
+            explored=jnp.any(leading & (self.origins != AT_BEST)),
             polishing=jnp.any(polishes & (ended | recalled)),
             smooth=jnp.any(stage.descents.smooth),
             rough=jnp.any(
@@ -135,14 +126,15 @@ class Multistart(NamedTuple):
         self, told: Generation, chosen: Array, holding: Array, polishes: Array, opening: Array
     ) -> "Multistart":
         space, tuning = told.space, told.tuning
-        choose = functools.partial(_start, best=told.best, space=space, tuning=tuning)
-        starts = jax.vmap(choose)(told.uniform(len(chosen), 2 * space.size + 3), polishes)
-        starts = select(holding, Start(self.descents.x, self.origins, self.logarithmic), starts)
+        choose = functools.partial(Start.choose, best=told.best, space=space, tuning=tuning)
+        starts = jax.vmap(choose)(told.uniform(len(chosen), 2 * space.size + 4), polishes)
+        going_on = Start(self.descents.x, self.origins, self.logarithmic, holding)
+        starts = select(holding, going_on, starts)
 
-        near_optimum = (starts.origin == _AT_BEST) & ~opening
+        near_optimum = (starts.origin == AT_BEST) & ~opening
         radii = jnp.where(near_optimum, tuning.polish_radius, tuning.first_radius)
         radii *= jnp.where(starts.logarithmic, tuning.logarithmic_radius, 1)
-        relaxed = ~holding & (space.step is not None) & (tuning.relaxed_patience > 0)
+        relaxed = ~starts.held & (space.step is not None) & (tuning.relaxed_patience > 0)
         radii = jnp.where(relaxed, tuning.relaxed_radius * space.size**0.5, radii)
 
         fresh = jax.vmap(Descent.at, (0, 0, 0, None))(
@@ -154,22 +146,3 @@ class Multistart(NamedTuple):
             origins=jnp.where(chosen, starts.origin, self.origins),
             logarithmic=jnp.where(chosen, starts.logarithmic, self.logarithmic),
         )
-
-
-def _start(u: Array, polishes: Array, best: Incumbent, space: Space, tuning: Tuning) -> Start:
-    """Start at the best point to polish it, or else near it or anywhere, given uniform numbers."""
-    (place, chance), (kind, size, view) = u[:-3].reshape(2, -1), u[-3:]
-    informative = best.point.informative
-    origin = jnp.where((kind < tuning.hop_share) & informative, _NEAR_BEST, _ANYWHERE)
-    origin = jnp.where(polishes & informative, _AT_BEST, origin).astype(jnp.int32)
-    logarithmic = jnp.where(origin == _AT_BEST, best.small, best.draw_view(view, tuning))
-    x, anywhere = best.place(logarithmic), space.lower + place * space.width
-    # Basin hopping: all variables move a little, or a few are drawn anew.
-    shaken = x + (2 * place - 1) * tuning.hop_size * size**2 * space.width
-    # An angle or a phase can be stuck at one wall when its best value lies just inside the other.
-    shaken += jnp.where(shaken < space.lower, space.width, 0)
-    shaken -= jnp.where(shaken > space.upper, space.width, 0)
-    redrawn = jnp.where(chance < jnp.minimum(2 / space.size, 0.5), anywhere, x)
-    near = jnp.where(kind < tuning.hop_share * tuning.shaken_share, shaken, redrawn)
-    x = jnp.where(origin == _AT_BEST, x, jnp.where(origin == _NEAR_BEST, near, anywhere))
-    return Start(x, origin, logarithmic)

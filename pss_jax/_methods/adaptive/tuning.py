@@ -24,7 +24,8 @@ class Tuning(NamedTuple):
     rough_rate: float = 0.03
 
     # Where descents start.
-    hop_share: float = 0.4  # near the best point, instead of anywhere
+    neighbour_share: float = 0.5  # with mixed variables: a step or two from the best point
+    hop_share: float = 0.4  # of the others: near the best point, instead of anywhere
     shaken_share: float = 0.5  # of those, by moving every variable
     hop_size: float = 0.15  # at most this far
     first_radius: float = 0.2

@@ -42,6 +42,23 @@ def test_an_assignment_is_solved():
     assert set(runs.fun) == {COSTS[optimize.linear_sum_assignment(COSTS)].sum()}
 
 
+def test_a_vessels_plates_change_together_with_its_continuous_sizes():
+    def cost(x):
+        shell, head, radius, length = x
+        plates = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
+        return plates + shell**2 * (3.1661 * length + 19.84 * radius)
+
+    def limits(x):
+        shell, head, radius, length = x
+        volume = np.pi * radius**2 * (length + 4 / 3 * radius)
+        return [0.0193 * radius - shell, 0.00954 * radius - head, 1_296_000 - volume]
+
+    box = [1 / 16, 1 / 16, 10, 10], [99 / 16, 99 / 16, 200, 200]
+    problem = Problem(cost, *box, step=[1 / 16, 1 / 16, 0, 0], constraints=limits)
+    runs = runs_of(problem, 10_000, runs=30)
+    np.testing.assert_allclose(runs.fun, 6059.714335, rtol=1e-6)  # the proven least cost
+
+
 def test_a_short_budget_solves_an_ellipsoid_and_finds_a_corner():
     def objective(x, curved):
         y = MIXING @ (x - CENTRE)

@@ -6,17 +6,19 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from helpers import KEY
 from pss_jax import Problem
 from pss_jax._methods.adaptive import linalg, quadratic
 from pss_jax._methods.adaptive.lagrangian import Lagrangian
-from pss_jax._methods.adaptive.magnitudes import Magnitudes
+from pss_jax._methods.adaptive.magnitudes import Incumbent, Magnitudes
 from pss_jax._methods.adaptive.projection import project
 from pss_jax._methods.adaptive.region import Region
 from pss_jax._methods.adaptive.shape import Shape
+from pss_jax._methods.adaptive.starts import Start
 from pss_jax._methods.adaptive.steps import Linear, bfgs, constrained_step
 from pss_jax._methods.adaptive.tuning import Tuning
 from pss_jax._problem.constraints import Limits
-from pss_jax.extend import Space
+from pss_jax.extend import Points, Space
 
 
 @pytest.fixture
@@ -124,3 +126,14 @@ def test_the_logarithmic_view_spreads_wide_variables_over_their_decades():
     np.testing.assert_allclose(x[:, 1], [-1e6, 0, 100, 1e6], atol=0.1)
     np.testing.assert_array_equal(x[:, 2:], rows[:, 2:])
     np.testing.assert_allclose(view.to_logarithmic(x[2], space), rows[2])
+
+
+def test_a_hop_from_one_wall_can_land_inside_the_other():
+    space = Space.of(Problem(None, [-np.pi, 0], [np.pi, 1]))
+    stuck = Points(jnp.array([np.pi, 0.5]), jnp.ones(()), None)
+    best = Incumbent.of(stuck, Magnitudes.of(space, Tuning()), space)
+    shaking = Tuning(hop_share=1, shaken_share=1)
+    u = jax.random.uniform(KEY, (200, 8))
+    x = jax.vmap(lambda u: Start.choose(u, jnp.array(False), best, space, shaking).x)(u)
+    assert np.all((abs(x[:, 0]) <= np.pi) & (abs(x[:, 0]) > 2))
+    assert 0.35 < np.mean(x[:, 0] < 0) < 0.65
