@@ -194,7 +194,14 @@ def test_files_of_format_1_still_resume(tmp_path, method):
 
 @pytest.mark.parametrize(
     "method",
-    [METHOD, AdaptivePSS(250), StagedPSS([(20, 3), (10, 4)]), Sequential([METHOD, METHOD])],
+    [
+        METHOD,
+        AdaptivePSS(250),
+        AdaptivePSS(100, 5),  # which outgrows its surrogate
+        StagedPSS([(20, 3), (10, 4)]),
+        Sequential([METHOD, METHOD]),
+        Sequential([PSS(10, 9), AdaptivePSS(100)]),
+    ],
     ids=lambda method: type(method).__name__,
 )
 def test_a_budget_may_grow_but_not_shrink(tmp_path, method):
@@ -205,6 +212,13 @@ def test_a_budget_may_grow_but_not_shrink(tmp_path, method):
     assert load_state(path, problem, longer).generation == 0
     with pytest.raises(ValueError, match="its method is"):
         load_state(path, problem, method.with_budget(method.evaluations // 2))
+
+
+def test_a_short_run_of_adaptive_pss_goes_on_with_a_long_budget(tmp_path):
+    short, long = (solve(tmp_path / "run", method=None, max_evals=n) for n in (20, 1000))
+    np.testing.assert_array_equal(long.history[: len(short.history)], short.history)
+    assert long.nfev == 1000
+    assert long.fun < 1e-12 < short.fun
 
 
 HYPERBOLA = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1)

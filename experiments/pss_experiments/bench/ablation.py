@@ -13,7 +13,7 @@ from pss_jax.extend import pytree
 from .._tables import markdown
 from .ask_and_tell import least_errors
 from .black_boxes import FAMILIES, BlackBox, score
-from .quality import INSTANCES, QUICK, our_scores
+from .quality import QUICK, our_scores
 from .timing import Settings
 
 _NO_TURNS: dict[str, float] = dict.fromkeys(
@@ -62,7 +62,10 @@ def ablation(settings: Settings) -> Iterator[str]:
         method = _Retuned(
             _BUDGET, _tuning=jax.tree.map(float, AdaptivePSS._tuning._replace(**changes))
         )
-        scores = [our_scores(method, family, INSTANCES) for family in families]
+        scores = [
+            our_scores(method, family._replace(instances=family.instances[:2]))
+            for family in families
+        ]
         scores += [
             score(least_errors(method, [box] * _RUNS, range(_RUNS))) for box in boxes.values()
         ]

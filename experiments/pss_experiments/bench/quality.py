@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -22,50 +22,51 @@ from .black_boxes import FAMILIES, Family, least_error, score
 from .kept import kept
 from .timing import Settings
 
-INSTANCES = 6, 7  # the constants were tuned on 1 to 5
-QUICK = Family("bbob", 20, 60, (1,))
+QUICK = Family("bbob", 20, 60, (1,), (6,))
 
 
 def quality(settings: Settings) -> Iterator[str]:
     for module in "cocoex", "cma", "pygmo", "minionpy":
         require(module, "quality")
-    families, instances = ([QUICK], INSTANCES[:1]) if settings.quick else (FAMILIES, INSTANCES)
     summary = []
-    for family in families:
-        scores = {"AdaptivePSS": our_scores(AdaptivePSS(), family, instances)}
+    for family in [QUICK] if settings.quick else FAMILIES:
+        scores = {"AdaptivePSS": our_scores(AdaptivePSS(), family)}
         for peer in peers_of(family):
-            scores[peer] = _peer_scores(peer, family, instances, settings.keep)
+            scores[peer] = _peer_scores(peer, family, settings.keep)
         yield _table(family, scores)
-        facts = {"suite": family.suite, "dim": family.dim, "budget": family.budget}
+        facts: dict[str, object] = {
+            "suite": family.suite,
+            "dim": family.dim,
+            "budget": family.budget,
+        }
+        facts["instances"] = family.instances
         means = {name: round(float(column.mean()), 4) for name, column in scores.items()}
         summary.append({"label": family.label, **facts, "scores": means})
     if settings.summary is not None:
-        head = {"format_version": 1, "environment": describe(), "instances": instances}
+        head = {"format_version": 1, "environment": describe()}
         text = json.dumps(head | {"families": summary}, indent=1)
         write_whole(settings.summary, f"{text}\n".encode())
 
 
-def our_scores(method: Method, family: Family, instances: Sequence[int]) -> np.ndarray:
+def our_scores(method: Method, family: Family) -> np.ndarray:
     """Give each function's mean share of the targets."""
-    runs = list(itertools.product(family.functions, instances))
+    runs = list(itertools.product(family.functions, family.instances))
     boxes, seeds = [family.load(*run) for run in runs], [_seed(*run) for run in runs]
     errors = least_errors(method.with_budget(family.budget), boxes, seeds)
-    return score(errors).reshape(-1, len(instances)).mean(axis=1)
+    return score(errors).reshape(-1, len(family.instances)).mean(axis=1)
 
 
-def _peer_scores(
-    peer: str, family: Family, instances: Sequence[int], keep: Path | None
-) -> np.ndarray:
+def _peer_scores(peer: str, family: Family, keep: Path | None) -> np.ndarray:
     def run(function: int, instance: int) -> list[float]:
         box, seed = family.load(function, instance), _seed(function, instance)
         with warnings.catch_warnings(action="ignore"):
             return [least_error(PEERS[peer], box, family.budget, seed)]
 
     errors = []
-    for function, instance in itertools.product(family.functions, instances):
+    for function, instance in itertools.product(family.functions, family.instances):
         name = f"{peer}-{family.suite}-f{function}-n{family.dim}-b{family.budget}-i{instance}"
         errors += kept(keep, name, functools.partial(run, function, instance))
-    return score(errors).reshape(-1, len(instances)).mean(axis=1)
+    return score(errors).reshape(-1, len(family.instances)).mean(axis=1)
 
 
 def _seed(function: int, instance: int) -> int:
