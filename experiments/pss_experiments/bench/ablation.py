@@ -63,7 +63,7 @@ def ablation(settings: Settings) -> Iterator[str]:
             _BUDGET, _tuning=jax.tree.map(float, AdaptivePSS._tuning._replace(**changes))
         )
         scores = [
-            our_scores(method, family._replace(instances=family.instances[:2]))
+            our_scores(method, family._replace(instances=family.instances[:2], repeats=2))
             for family in families
         ]
         scores += [

@@ -31,6 +31,7 @@ class Family(NamedTuple):
     budget: int
     functions: tuple[int, ...] = tuple(range(1, 25))
     instances: tuple[int, ...] = (6, 7)  # AdaptivePSS was tuned on 1 to 5
+    repeats: int = 5  # of our runs on each instance; the peers are too slow for more than one
 
     @property
     def label(self) -> str:
@@ -46,7 +47,7 @@ class Family(NamedTuple):
 
 FAMILIES = (
     # No feasible point of g20 is known, and none of the solvers finds one of g22.
-    Family("CEC2006", None, 20_000, (*range(1, 20), 21, 23, 24)),
+    Family("CEC2006", None, 20_000, (*range(1, 20), 21, 23, 24), repeats=1),
     # Short runs are cheap, and these two are close contests, so they get more instances.
     Family("bbob-constrained", 5, 5_000, tuple(range(1, 55, 2)), instances=(6, 7, 8, 9, 10)),
     Family("bbob", 5, 250, instances=(6, 7, 8, 9, 10)),

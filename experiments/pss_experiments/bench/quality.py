@@ -22,7 +22,7 @@ from .black_boxes import FAMILIES, Family, least_error, score
 from .kept import kept
 from .timing import Settings
 
-QUICK = Family("bbob", 20, 60, (1,), (6,))
+QUICK = Family("bbob", 20, 60, (1,), (6,), repeats=1)
 
 
 def quality(settings: Settings) -> Iterator[str]:
@@ -50,10 +50,10 @@ def quality(settings: Settings) -> Iterator[str]:
 
 def our_scores(method: Method, family: Family) -> np.ndarray:
     """Give each function's mean share of the targets."""
-    runs = list(itertools.product(family.functions, family.instances))
-    boxes, seeds = [family.load(*run) for run in runs], [_seed(*run) for run in runs]
+    runs = list(itertools.product(family.functions, family.instances, range(family.repeats)))
+    boxes, seeds = [family.load(*run[:2]) for run in runs], [_seed(*run) for run in runs]
     errors = least_errors(method.with_budget(family.budget), boxes, seeds)
-    return score(errors).reshape(-1, len(family.instances)).mean(axis=1)
+    return score(errors).reshape(len(family.functions), -1).mean(axis=1)
 
 
 def _peer_scores(peer: str, family: Family, keep: Path | None) -> np.ndarray:
@@ -69,8 +69,8 @@ def _peer_scores(peer: str, family: Family, keep: Path | None) -> np.ndarray:
     return score(errors).reshape(-1, len(family.instances)).mean(axis=1)
 
 
-def _seed(function: int, instance: int) -> int:
-    return 1000 * instance + function
+def _seed(function: int, instance: int, repeat: int = 0) -> int:
+    return 100_000 * repeat + 1000 * instance + function
 
 
 def _table(family: Family, scores: dict[str, np.ndarray]) -> str:
