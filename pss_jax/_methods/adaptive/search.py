@@ -54,8 +54,8 @@ class Search(NamedTuple):
     def pace(self, evaluations: int, space: Space, tuning: Tuning) -> Array:
         """Go as slowly as the budget allows, until the region is nearly inside one basin."""
         slow = tuning.pace * math.sqrt(1000 * space.size / evaluations)
-        slow *= 1 - tuning.stepped_slowing * space.stepped_share
-        pace = jnp.maximum(slow, jnp.sqrt(tuning.settled_size / (3 * self.region.size)))
+        slowed = slow * (1 - tuning.stepped_slowing * space.stepped_share)
+        pace = jnp.maximum(slowed, jnp.sqrt(tuning.settled_size / (3 * self.region.size)))
         return jnp.where(self.far | self.polishing, 1, jnp.minimum(pace, 1))
 
     def ranked(self, told: Generation, pace: Array) -> tuple["Search", Points]:
