@@ -14,7 +14,7 @@ import numpy as np
 
 # Modules whose functions compute from their arguments alone, and the exceptions among them.
 _COMPUTING = (
-    *("jax", "jaxlib", "ml_dtypes", "numpy", "scipy.constants", "pss_jax"),
+    *("jax", "jaxlib", "ml_dtypes", "numpy", "scipy.constants", "pss_jax", "pss_functions"),
     *("chex", "diffrax", "equinox", "flax", "jaxtyping", "lineax", "optax", "optimistix"),
     *("abc", "builtins", "cmath", "collections", "dataclasses", "enum", "functools", "itertools"),
     *("math", "operator", "reprlib", "types", "typing", "_collections", "_functools", "_operator"),

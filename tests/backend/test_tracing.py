@@ -17,6 +17,7 @@ import pytest
 import pss_functions
 from helpers import KEY
 from pss_jax import PSS, Problem, pss_run, pss_step, sweep
+from pss_jax._backend.snapshot import snapshot
 
 METHOD = PSS(10, 60)
 ENTRIES = {
@@ -221,3 +222,10 @@ def test_a_diffrax_solve_is_fitted():
         with compilations() as seen:
             assert fit(1.9) == pytest.approx(1.9, abs=1e-2)
     assert not seen
+
+
+def test_the_catalogue_is_trusted_and_not_read_through_at_every_call():
+    objective = pss_functions.get("cec2017_f25", 10).objective
+    state = snapshot(objective)
+    assert state.doubt is None
+    assert len(state.values) < 100  # its code reaches thousands of objects
