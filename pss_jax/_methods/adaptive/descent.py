@@ -165,7 +165,11 @@ class Descent(NamedTuple):
 
     def _is_over(self, best: Points, space: Space, tuning: Tuning) -> Array:
         level, eps = self.merit(self.model.values, space.limits), jnp.finfo(self.x.dtype).eps
-        moving = jnp.any(abs(self.trial - self.x) > 0) & jnp.isfinite(level)
+        moved = abs(self.trial - self.x) > 0
+        if space.step is not None:
+            # Once rounding undoes the stepped variables' part of a step, the rest only crawls.
+            moved &= ~self.relaxed | (space.step > 0)
+        moving = jnp.any(moved) & jnp.isfinite(level)
         behind = level - best.feasible_value.astype(level.dtype)
         hopeless = behind > tuning.descent_hope * self.progress
         converged = self.progress < tuning.converged * eps * abs(level)

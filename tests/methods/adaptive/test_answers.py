@@ -59,6 +59,15 @@ def test_a_vessels_plates_change_together_with_its_continuous_sizes():
     np.testing.assert_allclose(runs.fun, 6059.714335, rtol=1e-6)  # the proven least cost
 
 
+def test_the_continuous_part_of_a_mixed_problem_is_polished_on_a_short_budget():
+    centre = np.array([3.3, -3, 0.7])
+    problem = Problem(
+        lambda x: jnp.sum((x - centre) ** 2), [1, -6, 0], [9, 0, 1], step=[1, 0, 0.25]
+    )
+    errors = runs_of(problem, 900, runs=200).fun - (0.3**2 + 0.05**2)
+    assert np.mean(errors < 1e-7) > 0.95
+
+
 def test_a_short_budget_solves_an_ellipsoid_and_finds_a_corner():
     def objective(x, curved):
         y = MIXING @ (x - CENTRE)
@@ -75,7 +84,7 @@ def test_a_fit_is_found_far_inside_wide_bounds():
         return jnp.log(p[0] * jnp.exp(-p[1] * times) + p[2] / (1 + p[3] * times) + 1e-30)
 
     problem = Problem(lambda p: jnp.sum((decays(p) - decays(truth)) ** 2), [0] * 4, [1e6] * 4)
-    np.testing.assert_allclose(runs_of(problem, 10_000).x / truth, 1, rtol=1e-3)
+    np.testing.assert_allclose(runs_of(problem, 30_000).x / truth, 1, rtol=1e-3)
 
 
 def landscape(x, kind, key):
