@@ -49,6 +49,8 @@ def origin_of(item: Any) -> tuple[Origin, str]:
     if isinstance(item, types.ModuleType):
         origin = _origin_of_name(item.__name__, item)
         return origin, item.__name__
+    if type(item).__name__ == "cython_function_or_method":
+        return Origin.UNKNOWN, f"{item.__module__}.{item.__qualname__}"
     if isinstance(item, types.FunctionType):
         module = str(item.__globals__.get("__name__"))  # `wraps` overwrites `__module__`
         name = f"{module}.{item.__code__.co_name}"

@@ -116,7 +116,7 @@ def why_not_jit(problem: Problem, x: Any = None) -> str | None:
         x: points to compare at too, along a leading axis, such as a sweep's `result.x`.
 
     >>> why_not_jit(Problem(np.random.normal, 0, 1))
-    'it uses numpy.random.mtrand.RandomState'
+    'it uses numpy.random.RandomState.normal'
     """
     x64, key = jax.config.jax_enable_x64, jax.random.key(0, impl="threefry2x32")  # type: ignore[attr-defined]
     task, box, _ = request.of_problem(problem, None, x64, keep_feasible=False, key=key)
