@@ -27,3 +27,14 @@ def forget_programs():
     """Thousands of live XLA programs would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimisation_level(request):
+    """Compiling is most of the suite's time, and LLVM's optimiser is half of that.
+
+    Modules about exact values, or with long runs, keep it with the `optimised` mark.
+    """
+    quick = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # for subprocesses

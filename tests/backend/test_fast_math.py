@@ -16,6 +16,8 @@ from pss_jax import PSS, Problem, Record, minimize, pss_run, sweep
 from pss_jax._backend import elementary
 from pss_jax.extend import with_fast_math
 
+pytestmark = pytest.mark.optimised
+
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, -3.0, 1e30, -1e30]
 SPECIAL += [np.inf, -np.inf, np.nan]
 

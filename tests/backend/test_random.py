@@ -11,6 +11,8 @@ from pss_jax import PSS, Problem, pss_run, sweep
 from pss_jax._backend.random import Draws, stream_key, threefry, unit
 from pss_jax._methods.samplers import design
 
+pytestmark = pytest.mark.optimised
+
 
 # Random123's known answers for Threefry-2x32-13.
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ from pss_jax import PSS, Problem, Record, pss_run, sweep
 from pss_jax._methods.pss import bandwidth, choose
 from pss_jax.extend import Draws, pytree
 
+pytestmark = pytest.mark.optimised
+
 LOWER, UPPER = np.array([-5.0, 0.0, 100.0]), np.array([5.0, 1.0, 300.0])
 CENTRE = np.array([-4.99, 0.3, 299.0])  # near two walls, where the region must be clipped
 

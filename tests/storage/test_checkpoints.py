@@ -24,6 +24,8 @@ from pss_jax import (
 )
 from pss_jax._storage import checkpoint
 
+pytestmark = pytest.mark.optimised
+
 BOX, METHOD = [(-5, 5)] * 2, PSS(10, 19)
 STORED = Path(__file__).parents[1] / "stored"
 

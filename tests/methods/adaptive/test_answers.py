@@ -3,10 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import optimize
 
 from helpers import KEY
 from pss_jax import AdaptivePSS, Problem, sweep
+
+pytestmark = pytest.mark.optimised
 
 RNG = np.random.default_rng(0)
 MIXING, CENTRE = RNG.normal(size=(4, 4)), RNG.uniform(-3, 3, 4)
