@@ -66,7 +66,7 @@ def _small_calls(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def _gains(equation: JaxprEqn) -> bool:
-    """Whether the twin applies, and measures faster. docs/speed.md has the figures."""
+    """Whether the twin applies, and measures faster. docs/speed.md lists the cases."""
     types = {str(operand.aval.dtype) for operand in equation.invars}  # type: ignore[attr-defined]
     if types not in ({"float32"}, {"float64"}) or equation.params.get("accuracy") is not None:
         return False
