@@ -39,7 +39,8 @@ _ABLATIONS: dict[str, dict[str, float]] = {
     "descents from neighbouring integers": {"neighbour_share": 0},
     "the augmented Lagrangian": {"penalty": 0},
     "the logarithmic view": {"logarithmic": 0},
-    "scouts": {"scouts": 0, "lucky_share": 0, "stepped_scouts": 0},
+    "scouts": {"scouts": 0, "lucky_share": 0, "stepped_scouts": 0, "scan_draws": 0},
+    "the scan of separable functions": {"scan_draws": 0},
     "the slow pace": {"pace": 100},
     "restarts anywhere": {"far_share": 0},
 }

@@ -20,12 +20,14 @@ from .magnitudes import Incumbent, Magnitudes
 from .multistart import Multistart
 from .schedule import Schedule
 from .scouts import Scouts
+from .separability import is_separable, with_mixtures
 from .surrogate import Surrogate
 from .tuning import Tuning
 
 _MOST_FOR_DESCENTS = 100  # variables
 _MOST_FOR_SURROGATE = 12  # variables; beyond, a quadratic has too many coefficients
 _SHORT_BUDGET = 100  # evaluations for each variable
+_SCAN_BUDGET = 200  # likewise; with less, separability is not tested
 _AGREEING = 6  # restarts that must end at the best value before a run has converged
 
 
@@ -37,6 +39,7 @@ class Memory(NamedTuple):
     local: Multistart | Surrogate | None
     evolution: Evolution
     scouts: Scouts
+    separable: Array | None  # not tested with constraints, which tie the variables together
     optima: Array  # the least values at which restarts have ended
 
 
@@ -46,7 +49,8 @@ class AdaptivePSS(Method):
 
     Generation 0 fills the box. A local stage then descends from the best point and from others,
     following the constraints. A global stage adapts a prominent region, and restarts it. Each gets
-    more of the budget while it finds more. Scouts redraw one variable of the best point.
+    more of the budget while it finds more. Scouts redraw one variable of the best point, and on a
+    separable function they scan every variable before the global stage begins.
 
     Args:
         max_evals: the budget. Any part of it that does not fill a generation is left unspent.
@@ -99,6 +103,7 @@ class AdaptivePSS(Method):
             local=local,
             evolution=Evolution.blank(self.population, space),
             scouts=Scouts(jnp.zeros((), jnp.uint32), jnp.zeros((), space.dtype)),
+            separable=None if space.constrained else jnp.zeros((), bool),
             optima=jnp.full(_AGREEING, jnp.inf, float),
         )
 
@@ -140,9 +145,12 @@ class AdaptivePSS(Method):
 
         x = lax.cond(memory.begun, lambda: x, fill_the_box)
         every_third = (lax.iota(jnp.int32, population) % 3 == 2)[:, None]
-        return memory.magnitudes.to_linear(
-            x, jnp.where(memory.begun, logarithmic, every_third), space
-        )
+        logarithmic = jnp.where(memory.begun, logarithmic, every_third)
+        x = memory.magnitudes.to_linear(x, logarithmic, space)
+        return lax.cond(memory.begun, lambda x: x, with_mixtures, x) if self._may_scan(space) else x
+
+    def _may_scan(self, space: Space) -> bool:
+        return not space.constrained and self.evaluations >= _SCAN_BUDGET * space.size
 
     def _proposal(self, state: State) -> Proposal:
         """Give the candidates of the stage whose turn it is."""
@@ -170,6 +178,9 @@ class AdaptivePSS(Method):
         leapt = told.scouted & distant & (memory.evolution.resolution < 2 * tuning.settled_size)
         scouts = memory.scouts.after(~told.used, leapt, space.size)
         learnt = learnt._replace(begun=jnp.ones((), bool), previous=state.best, scouts=scouts)
+        if self._may_scan(space):
+            tested = is_separable(batch.value, space.size) & (tuning.scan_draws > 0)
+            learnt = learnt._replace(separable=select(memory.begun, memory.separable, tested))
         return vary_like(learnt, state)
 
     def _generation(self, state: State, batch: Points, draws: Draws) -> Generation:
@@ -212,8 +223,7 @@ class AdaptivePSS(Method):
         )
 
     def _global_turn(self, memory: Memory, told: Generation) -> Memory:
-        closing = told.number >= self._closing_generation(told.space)
-        evolution, optimum = memory.evolution.learn(told, closing, self.evaluations)
+        evolution, optimum = self._evolved(memory, told)
         restarted = evolution.searches > jnp.maximum(memory.evolution.searches, 1)
         period = 1 if memory.local is None else memory.local.period
         return memory._replace(
@@ -221,6 +231,20 @@ class AdaptivePSS(Method):
             evolution=evolution.displaced(told.scouted, told.tuning),
             optima=_with_optimum(memory.optima, optimum),
         )
+
+    def _evolved(self, memory: Memory, told: Generation) -> tuple[Evolution, Array]:
+        """Let the global stage learn. On a separable function, it first waits for a scan.
+
+        Until it begins, it leaves every row to the scouts. They find each variable's best basin,
+        and what remains is polishing.
+        """
+        closing = told.number >= self._closing_generation(told.space)
+        if memory.separable is None:
+            return memory.evolution.learn(told, closing, self.evaluations)
+        learnt = memory.evolution.learn(told, closing | memory.separable, self.evaluations)
+        unfinished = memory.scouts.scan_is_unfinished(told, self.evaluations)
+        waiting = memory.separable & unfinished & (memory.evolution.searches == 0)
+        return select(waiting, (memory.evolution, jnp.inf), learnt)
 
     def _closing_generation(self, space: Space) -> Array:
         """Find when restarts end. Polishing takes some hundreds of evaluations per variable."""

@@ -23,9 +23,10 @@ class Schedule(NamedTuple):
         return cls(yes, credit, yes, ~yes, yes, yes, jnp.zeros((), jnp.int32))
 
     def after_local(self, told: Generation, report: Report, period: int) -> "Schedule":
-        """Charge for the generation, but less if it paid. Stand aside on a rough function."""
+        """Charge for the generation, and refund a gain. Stand aside on a rough function."""
         rough, own_gain = (self.rough | report.rough) & ~report.smooth, told.gained & ~told.scouted
-        credit = self.credit - 1 / period + jnp.where(own_gain & ~rough, told.tuning.refund, 0)
+        # Scouts' gains count too: with many variables they outrun a descent that is still learning.
+        credit = self.credit - 1 / period + jnp.where(told.gained & ~rough, told.tuning.refund, 0)
         credit = jnp.where(rough & report.rough, 0, credit).astype(self.credit.dtype)
         return self._replace(
             local=credit > 0,

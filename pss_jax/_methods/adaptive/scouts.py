@@ -13,6 +13,7 @@ from jax import Array, lax
 from ..._backend.random import unit
 from ..._problem.space import Space
 from ..method import State
+from .context import Generation
 from .tuning import Tuning
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / φ
@@ -38,6 +39,13 @@ class Scouts(NamedTuple):
         redrawn = turn[:, None] == variable[None]
         x = jnp.where(redrawn, space.place(u), state.best.x[None])
         return x, redrawn & (rounds % 2 == 1)[:, None]
+
+    def scan_is_unfinished(self, told: Generation, evaluations: int) -> Array:
+        """Say whether a scan of every variable needs more scouts, and the budget allows them."""
+        space, tuning = told.space, told.tuning
+        wanted = jnp.minimum(tuning.scan_draws * space.size, tuning.scan_share * evaluations)
+        spent = told.number.astype(space.dtype) * len(told.used)
+        return (self.sent.astype(space.dtype) < wanted) & (spent < tuning.scan_end * evaluations)
 
     def after(self, rows: Array, succeeded: Array, variables: int) -> "Scouts":
         count = jnp.sum(rows, dtype=jnp.uint32)

@@ -15,7 +15,7 @@ class Tuning(NamedTuple):
     surrogate_opening: float = 60  # and of the surrogate, in evaluations for each variable
     turn: float = 15  # the shortest later turn
     last_turn: float = 15  # with which a run ends
-    refund: float = 0.7  # of an iteration, for improving the best point
+    refund: float = 1  # for improving the best point
     leading_rate: float = 1.5
     constrained_rate: float = 1.5  # when it leads with constraints, from the start
     trailing_rate: float = 0.08
@@ -97,5 +97,8 @@ class Tuning(NamedTuple):
     scouts: float = 1.0  # in each batch
     lucky_share: float = 0.2  # of the batch that joins them after they succeed
     stepped_scouts: float = 0.08  # and that joins them if all variables have steps
+    scan_draws: float = 500  # of each variable of a separable function; 0 turns the scan off
+    scan_share: float = 0.4  # the most of the budget that it takes
+    scan_end: float = 0.8  # and the share by which it is over
     logarithmic: float = 1  # 0 turns the view off
     other_view: float = 0.25  # the chance of a restart in the view that does not suit the best
