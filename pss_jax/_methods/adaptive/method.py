@@ -217,7 +217,7 @@ class AdaptivePSS(Method):
         )
         return memory._replace(
             local=local,
-            schedule=schedule.after_local(told, report, local.period),
+            schedule=schedule.after_local(told, report, local.period, memory.separable),
             evolution=memory.evolution.displaced(told.gained, told.tuning),
             optima=_with_optimum(memory.optima, report.optimum),
         )

@@ -22,11 +22,14 @@ class Schedule(NamedTuple):
         yes = jnp.ones((), bool)
         return cls(yes, credit, yes, ~yes, yes, yes, jnp.zeros((), jnp.int32))
 
-    def after_local(self, told: Generation, report: Report, period: int) -> "Schedule":
+    def after_local(
+        self, told: Generation, report: Report, period: int, separable: Array | None
+    ) -> "Schedule":
         """Charge for the generation, and refund a gain. Stand aside on a rough function."""
         rough, own_gain = (self.rough | report.rough) & ~report.smooth, told.gained & ~told.scouted
-        # Scouts' gains count too: with many variables they outrun a descent that is still learning.
-        credit = self.credit - 1 / period + jnp.where(told.gained & ~rough, told.tuning.refund, 0)
+        # On a separable function, scouts outrun a descent that is still learning the curvature.
+        paid = own_gain if separable is None else own_gain | (told.gained & separable)
+        credit = self.credit - 1 / period + jnp.where(paid & ~rough, told.tuning.refund, 0)
         credit = jnp.where(rough & report.rough, 0, credit).astype(self.credit.dtype)
         return self._replace(
             local=credit > 0,
