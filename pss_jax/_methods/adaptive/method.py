@@ -241,10 +241,11 @@ class AdaptivePSS(Method):
         closing = told.number >= self._closing_generation(told.space)
         if memory.separable is None:
             return memory.evolution.learn(told, closing, self.evaluations)
-        learnt = memory.evolution.learn(told, closing | memory.separable, self.evaluations)
+        closing |= memory.separable
+        evolution, optimum = memory.evolution.learn(told, closing, self.evaluations)
         unfinished = memory.scouts.scan_is_unfinished(told, self.evaluations)
         waiting = memory.separable & unfinished & (memory.evolution.searches == 0)
-        return select(waiting, (memory.evolution, jnp.inf), learnt)
+        return select(waiting, memory.evolution, evolution), jnp.where(waiting, jnp.inf, optimum)
 
     def _closing_generation(self, space: Space) -> Array:
         """Find when restarts end. Polishing takes some hundreds of evaluations per variable."""
