@@ -29,6 +29,11 @@ class _Shape(NamedTuple):
 
 
 def least_errors(method: Method, boxes: Sequence[BlackBox], seeds: Sequence[int]) -> np.ndarray:
+    return least_values(method, boxes, seeds) - [box.optimum for box in boxes]
+
+
+def least_values(method: Method, boxes: Sequence[BlackBox], seeds: Sequence[int]) -> np.ndarray:
+    """Give each run's least feasible value, or infinity if it found no feasible point."""
     counters = [Counter(box, method.evaluations) for box in boxes]
     groups = defaultdict(list)
     for counter, seed in zip(counters, seeds, strict=True):
@@ -36,7 +41,7 @@ def least_errors(method: Method, boxes: Sequence[BlackBox], seeds: Sequence[int]
     with jax.enable_x64(True):
         for shape, members in groups.items():
             _search(method, shape, *zip(*members, strict=True))
-    return np.array([counter.error for counter in counters])
+    return np.array([counter.least for counter in counters])
 
 
 def _search(method: Method, shape: _Shape, counters: Sequence[Counter], seeds: Any) -> None:

@@ -17,10 +17,12 @@ class BlackBox(NamedTuple):
     objective: Callable[[np.ndarray], float]
     lower: np.ndarray
     upper: np.ndarray
-    optimum: float
+    optimum: float  # NaN if it is not known
     integer: np.ndarray
     inequalities: Vector | None = None
     equalities: Vector | None = None
+    solution: np.ndarray | None = None  # a point that attains the optimum
+    rounding: Callable[[float], float] | None = None  # of the values that a solver sees
 
 
 class Family(NamedTuple):
@@ -62,24 +64,32 @@ class Finished(Exception):
 
 
 class Counter:
-    """The objective, which keeps the least error at a feasible point within the budget."""
+    """The objective, which keeps the least exact value at a feasible point within the budget."""
 
     def __init__(self, box: BlackBox, budget: int):
-        self.box, self.budget, self.calls, self.error = box, budget, 0, np.inf
+        self.box, self.budget, self.calls, self.least = box, budget, 0, np.inf
+        self._stepped, self._solved = bool(box.integer.any()), False
+
+    @property
+    def error(self) -> float:
+        return self.least - self.box.optimum
 
     @property
     def finished(self) -> bool:
-        return self.calls == self.budget or bool(self.error <= TARGETS[-1])
+        return self._solved or self.calls == self.budget
 
     def __call__(self, x: np.ndarray) -> float:
         if self.finished:
             raise Finished
         box, self.calls = self.box, self.calls + 1
-        x = np.where(box.integer, np.round(x), x).clip(box.lower, box.upper)
+        if self._stepped:
+            x = np.where(box.integer, np.rint(x), x)
+        x = np.minimum(np.maximum(x, box.lower), box.upper)  # quicker than clip
         value = float(box.objective(x))
-        if value - box.optimum < self.error and self._is_feasible(x):
-            self.error = value - box.optimum
-        return value
+        if value < self.least and self._is_feasible(x):
+            self.least = value
+            self._solved = bool(self.error <= TARGETS[-1])
+        return value if box.rounding is None else box.rounding(value)
 
     def _is_feasible(self, x: np.ndarray) -> bool:
         inequalities, equalities = self.box.inequalities, self.box.equalities
@@ -95,6 +105,18 @@ def least_error(
     with contextlib.suppress(Finished):
         solver(counter, seed)
     return counter.error
+
+
+def six_digits(value: float) -> float:
+    return float(f"{value:.6g}")
+
+
+def five_digits(value: float) -> float:
+    return float(f"{value:.5g}")
+
+
+def as_float32(value: float) -> float:
+    return float(np.float32(value))
 
 
 def score(errors: Any) -> np.ndarray:
