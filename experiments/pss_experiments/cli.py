@@ -23,6 +23,7 @@ BENCHMARKS = (
     "cec",
     "scaling",
     "quality",
+    "everyday",
     "cec2017",
     "ablation",
     "optuna",

@@ -10,6 +10,7 @@ from pss_functions._messages import unknown
 
 from .._environment import describe
 from . import ablation, cases, cec2017, fits, optuna_samplers, quality, scaling, speed, typed
+from .everyday import everyday
 from .timing import Settings
 
 _PARTS = {
@@ -21,6 +22,7 @@ _PARTS = {
     "cec": cases.cec,
     "scaling": scaling.scaling,
     "quality": quality.quality,
+    "everyday": everyday,
     "cec2017": cec2017.cec2017,
     "ablation": ablation.ablation,
     "optuna": optuna_samplers.samplers,

@@ -21,11 +21,12 @@ class _Shape(NamedTuple):
     inequalities: int
     equalities: int
     stepped: bool
+    noisy: bool
 
     @classmethod
     def of(cls, box: BlackBox) -> "_Shape":
         counts = [0 if f is None else len(f(box.upper)) for f in (box.inequalities, box.equalities)]
-        return cls(len(box.lower), counts[0], counts[1], bool(box.integer.any()))
+        return cls(len(box.lower), counts[0], counts[1], bool(box.integer.any()), box.noisy)
 
 
 def least_errors(method: Method, boxes: Sequence[BlackBox], seeds: Sequence[int]) -> np.ndarray:
@@ -34,7 +35,9 @@ def least_errors(method: Method, boxes: Sequence[BlackBox], seeds: Sequence[int]
 
 def least_values(method: Method, boxes: Sequence[BlackBox], seeds: Sequence[int]) -> np.ndarray:
     """Give each run's least feasible value, or infinity if it found no feasible point."""
-    counters = [Counter(box, method.evaluations) for box in boxes]
+    counters = [
+        Counter(box, method.evaluations, int(seed)) for box, seed in zip(boxes, seeds, strict=True)
+    ]
     groups = defaultdict(list)
     for counter, seed in zip(counters, seeds, strict=True):
         groups[_Shape.of(counter.box)].append((counter, seed))
@@ -59,6 +62,15 @@ def _search(method: Method, shape: _Shape, counters: Sequence[Counter], seeds: A
                         [[function(x) for x in rows] for function in functions]
                     )
         state, candidates = _step(method, shape, state, candidates, tables)
+    if shape.noisy:
+        for counter, x in zip(counters, np.array(_answers(state)), strict=True):
+            counter.hand_back(x)
+
+
+@jax.jit
+@jax.vmap
+def _answers(state: Any) -> Any:
+    return state.x
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -72,6 +84,7 @@ def _begin(method: Method, shape: _Shape, seed: Any, bounds: Any) -> Any:
         constraints=(lambda x: jnp.zeros(shape.inequalities)) if shape.inequalities else None,
         equalities=(lambda x: jnp.zeros(shape.equalities)) if shape.equalities else None,
         equality_tolerance=EQUALITY_TOLERANCE,
+        stochastic=shape.noisy,
     )
     state = method.init(jax.random.key(seed), problem)
     return state, method.ask(state)

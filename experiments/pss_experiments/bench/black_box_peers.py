@@ -1,5 +1,6 @@
-"""The peers on COCO and CEC2006. Each starts again until the counter stops it."""
+"""The peers on COCO and CEC2006. Most start again until the counter stops them."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable
@@ -8,7 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .black_boxes import EQUALITY_TOLERANCE, BlackBox, Counter, Family, Finished
+from pss_functions._messages import require
+
+from .black_boxes import EQUALITY_TOLERANCE, WIDE_BATCH, BlackBox, Counter, Family, Finished
 
 _BAND = EQUALITY_TOLERANCE * (1 - 1e-6)  # the best known values use the whole tolerance
 _QUIET = {"verbose": -9, "verb_log": 0, "verb_disp": 0, "signals_filename": ""}
@@ -49,6 +52,26 @@ def _local(method: str, options: dict[str, Any], counter: Counter, seed: int) ->
         )
 
 
+def _nlopt_cobyla(counter: Counter, seed: int) -> None:
+    import nlopt
+
+    box, rng, size = counter.box, np.random.default_rng(seed), len(counter.box.lower)
+
+    def limits(result: np.ndarray, u: np.ndarray, gradient: np.ndarray) -> None:
+        result[:] = _as_inequalities(box, _placed(box, u))
+
+    while not counter.finished:
+        solver = nlopt.opt(nlopt.LN_COBYLA, size)
+        solver.set_min_objective(lambda u, gradient: counter(_placed(box, u)))
+        solver.add_inequality_mconstraint(limits, np.zeros(len(_as_inequalities(box, box.upper))))
+        solver.set_lower_bounds(0)
+        solver.set_upper_bounds(1)
+        solver.set_xtol_abs(1e-12)
+        nlopt.srand(seed)
+        with contextlib.suppress(nlopt.RoundoffLimited):
+            solver.optimize(rng.uniform(size=size))
+
+
 def _scipy_de(counter: Counter, seed: int) -> None:
     box, rng = counter.box, np.random.default_rng(seed)
     limit = optimize.NonlinearConstraint(functools.partial(_as_inequalities, box), -np.inf, 0)
@@ -73,7 +96,7 @@ def _scipy_de(counter: Counter, seed: int) -> None:
         )
 
 
-def _pycma(surrogate: bool, counter: Counter, seed: int) -> None:
+def _pycma(surrogate: bool, changes: dict[str, Any], counter: Counter, seed: int) -> None:
     """Restart with a doubled population, through the entry point that suits the problem."""
     import cma
 
@@ -86,6 +109,7 @@ def _pycma(surrogate: bool, counter: Counter, seed: int) -> None:
             "integer_variables": np.flatnonzero(box.integer).tolist(),
             "popsize": int(4 + 3 * np.log(size)) * 2 ** min(restart, 6),
             "seed": int(rng.integers(1, 2**31)),
+            **changes,
         }
         start = _placed(box, rng.uniform(0.1, 0.9, size))
         if _is_constrained(box):
@@ -93,6 +117,38 @@ def _pycma(surrogate: bool, counter: Counter, seed: int) -> None:
             cma.fmin_con2(counter, start, 0.2, lambda x, g=limits: list(g(x)), options=options)
         else:
             (cma.fmin_lq_surr2 if surrogate else cma.fmin2)(counter, start, 0.2, options)
+
+
+def _last_mean(counter: Counter, seed: int) -> None:
+    """Run CMA-ES to the end of the budget. Its mean averages the noise of a large population."""
+    import cma
+
+    box, population = counter.box, 80
+    start = _placed(box, np.random.default_rng(seed).uniform(0.1, 0.9, len(box.lower)))
+    options = {"bounds": [box.lower, box.upper], "CMA_stds": box.upper - box.lower}
+    search = cma.CMAEvolutionStrategy(
+        start, 0.2, _QUIET | options | {"popsize": population, "seed": seed}
+    )
+    for _ in range(counter.budget // population):
+        points = search.ask()
+        search.tell(points, [counter(x) for x in points])
+    counter.hand_back(search.result.xfavorite)
+
+
+def _pybads(counter: Counter, seed: int) -> None:
+    box = counter.box
+    plausible = _placed(box, np.array([[0.1], [0.9]]))
+    options = {
+        "uncertainty_handling": True,
+        "max_fun_evals": counter.budget,
+        "random_seed": seed,
+        "display": "off",
+    }
+    start = np.random.default_rng(seed).uniform(*plausible)
+    search = require("pybads", "quality").BADS(
+        counter, start, box.lower, box.upper, *plausible, options=options
+    )
+    counter.hand_back(search.optimize()["x"])
 
 
 def _minion(algorithm: str, counter: Counter, seed: int) -> None:
@@ -115,9 +171,15 @@ PEERS: dict[str, Callable[[Counter, int], None]] = {
     "COBYQA": functools.partial(
         _local, "COBYQA", {"initial_tr_radius": 0.2, "final_tr_radius": 1e-9}
     ),
+    "L-BFGS-B": functools.partial(_local, "L-BFGS-B", {"ftol": 0, "gtol": 0, "maxfun": np.inf}),
+    "COBYLA": _nlopt_cobyla,
     "SciPy DE": _scipy_de,
-    "pycma": functools.partial(_pycma, False),
-    "lq-CMA-ES": functools.partial(_pycma, True),
+    "pycma": functools.partial(_pycma, False, {}),
+    "lq-CMA-ES": functools.partial(_pycma, True, {}),
+    "CMA-ES": functools.partial(_pycma, False, {"popsize": WIDE_BATCH}),
+    "Sep-CMA-ES": functools.partial(_pycma, False, {"CMA_diagonal": True}),
+    "CMA-ES mean": _last_mean,
+    "PyBADS": _pybads,
     "BIPOP-aCMA-ES": functools.partial(_minion, "BIPOP_aCMAES"),
     "ARRDE": functools.partial(_minion, "ARRDE"),
 }
@@ -125,6 +187,14 @@ PEERS: dict[str, Callable[[Counter, int], None]] = {
 
 def peers_of(family: Family) -> tuple[str, ...]:
     """Name the peers that are made for a family's kind of problem and its budget."""
+    if family.values == "rounded":
+        return ("lq-CMA-ES",) if family.suite == "bbob" else ("COBYLA",)
+    if family.values == "noisy":
+        return ("PyBADS",) if family.budget <= 1000 else ("CMA-ES mean",)
+    if family.batch is not None:
+        return ("CMA-ES",)
+    if family.suite == "bbob-largescale":
+        return "Sep-CMA-ES", "L-BFGS-B"
     if family.suite == "bbob-mixint":
         return "pycma", "SciPy DE"
     if family.suite != "bbob":

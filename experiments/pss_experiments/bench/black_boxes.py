@@ -2,14 +2,17 @@
 
 import contextlib
 import functools
+import math
+import random
 import tempfile
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 TARGETS = np.logspace(2, -8, 51)
 INEQUALITY_TOLERANCE, EQUALITY_TOLERANCE = 1e-8, 1e-4
+WIDE_BATCH = 1000
 Vector = Callable[[np.ndarray], np.ndarray]
 
 
@@ -23,6 +26,7 @@ class BlackBox(NamedTuple):
     equalities: Vector | None = None
     solution: np.ndarray | None = None  # a point that attains the optimum
     rounding: Callable[[float], float] | None = None  # of the values that a solver sees
+    noisy: bool = False  # a solver sees error × exp(N) + N, for two standard normals
 
 
 class Family(NamedTuple):
@@ -34,28 +38,50 @@ class Family(NamedTuple):
     functions: tuple[int, ...] = tuple(range(1, 25))
     instances: tuple[int, ...] = (6, 7)  # AdaptivePSS was tuned on 1 to 5
     repeats: int = 5  # of our runs on each instance; the peers are too slow for more than one
+    values: Literal["exact", "rounded", "noisy"] = "exact"  # what the solvers see
+    batch: int | None = None
+
+    @property
+    def variant(self) -> str:
+        """Say how the row differs from its plain suite, if it does."""
+        words = [] if self.values == "exact" else [self.values]
+        return " ".join(words if self.batch is None else [*words, f"batch {self.batch}"])
 
     @property
     def label(self) -> str:
         size = "" if self.dim is None else f", n = {self.dim}"
-        return f"{self.suite}{size}, {self.budget:,} evaluations"
+        variant = f", {self.variant}" if self.variant else ""
+        return f"{self.suite}{variant}{size}, {self.budget:,} evaluations"
 
     def load(self, function: int, instance: int) -> BlackBox:
         """CEC2006 has one instance of each function, whatever `instance` says."""
         if self.dim is None:
-            return _cec2006(function)
-        return _coco(self.suite, function, self.dim, instance)
+            box = _cec2006(function)
+            return _rounded(box, 0) if self.values == "rounded" else box
+        box = _coco(self.suite, function, self.dim, instance)
+        if self.values == "rounded":
+            return _rounded(box, box.optimum)  # or COCO's arbitrary offset would take the digits
+        return box._replace(noisy=self.values == "noisy")
 
+
+# No feasible point of g20 is known, and none of the solvers finds one of g22.
+_CEC2006 = (*range(1, 20), 21, 23, 24)
+_NOISY = 1, 2, 6, 8, 10, 13, 14, 17
 
 FAMILIES = (
-    # No feasible point of g20 is known, and none of the solvers finds one of g22.
-    Family("CEC2006", None, 20_000, (*range(1, 20), 21, 23, 24), repeats=1),
+    Family("CEC2006", None, 20_000, _CEC2006, repeats=1),
     # Short runs are cheap, and these two are close contests, so they get more instances.
     Family("bbob-constrained", 5, 5_000, tuple(range(1, 55, 2)), instances=(6, 7, 8, 9, 10)),
     Family("bbob", 5, 250, instances=(6, 7, 8, 9, 10)),
     Family("bbob", 10, 10_000),
     Family("bbob", 5, 50_000),
     Family("bbob-mixint", 10, 10_000),
+    Family("bbob", 10, 2_000, values="rounded"),
+    Family("CEC2006", None, 5_000, _CEC2006, repeats=2, values="rounded"),
+    Family("bbob", 10, 20_000, _NOISY, values="noisy"),
+    Family("bbob", 5, 300, _NOISY, instances=(6,), repeats=10, values="noisy"),
+    Family("bbob", 20, 100_000, instances=(6,), repeats=2, batch=WIDE_BATCH),
+    Family("bbob-largescale", 160, 40_000, instances=(6,), repeats=1),
 )
 
 
@@ -64,11 +90,15 @@ class Finished(Exception):
 
 
 class Counter:
-    """The objective, which keeps the least exact value at a feasible point within the budget."""
+    """The objective, which keeps the least exact value at a feasible point within the budget.
 
-    def __init__(self, box: BlackBox, budget: int):
+    Under noise a solver cannot tell which point that was, so only the one it hands back counts.
+    """
+
+    def __init__(self, box: BlackBox, budget: int, seed: int = 0):
         self.box, self.budget, self.calls, self.least = box, budget, 0, np.inf
         self._stepped, self._solved = bool(box.integer.any()), False
+        self._normal = random.Random(seed).gauss  # quicker than NumPy for one number
 
     @property
     def error(self) -> float:
@@ -82,14 +112,24 @@ class Counter:
         if self.finished:
             raise Finished
         box, self.calls = self.box, self.calls + 1
-        if self._stepped:
-            x = np.where(box.integer, np.rint(x), x)
-        x = np.minimum(np.maximum(x, box.lower), box.upper)  # quicker than clip
+        x = self._allowed(x)
         value = float(box.objective(x))
+        if box.noisy:
+            return (value - box.optimum) * math.exp(self._normal()) + self._normal()
         if value < self.least and self._is_feasible(x):
             self.least = value
             self._solved = bool(self.error <= TARGETS[-1])
         return value if box.rounding is None else box.rounding(value)
+
+    def hand_back(self, x: np.ndarray) -> None:
+        """Take the answer to a noisy problem."""
+        x = self._allowed(x)
+        self.least = float(self.box.objective(x)) if self._is_feasible(x) else np.inf
+
+    def _allowed(self, x: np.ndarray) -> np.ndarray:
+        if self._stepped:
+            x = np.where(self.box.integer, np.rint(x), x)
+        return np.minimum(np.maximum(x, self.box.lower), self.box.upper)  # quicker than clip
 
     def _is_feasible(self, x: np.ndarray) -> bool:
         inequalities, equalities = self.box.inequalities, self.box.equalities
@@ -101,7 +141,7 @@ class Counter:
 def least_error(
     solver: Callable[[Counter, int], Any], box: BlackBox, budget: int, seed: int
 ) -> float:
-    counter = Counter(box, budget)
+    counter = Counter(box, budget, seed)
     with contextlib.suppress(Finished):
         solver(counter, seed)
     return counter.error
@@ -122,6 +162,21 @@ def as_float32(value: float) -> float:
 def score(errors: Any) -> np.ndarray:
     """Give the share of the targets that each error reaches."""
     return np.mean(np.asarray(errors)[..., None] <= TARGETS, axis=-1)
+
+
+def _rounded(box: BlackBox, offset: float) -> BlackBox:
+    """Show six digits of every value. That keeps a constraint's sign, so feasibility stands."""
+
+    def cut(function: Vector | None) -> Vector | None:
+        if function is None:
+            return None
+        return lambda x: np.array([six_digits(value) for value in function(x).tolist()])
+
+    return box._replace(
+        rounding=lambda value: six_digits(value - offset),
+        inequalities=cut(box.inequalities),
+        equalities=cut(box.equalities),
+    )
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """How good AdaptivePSS's answers are on COCO's suites and CEC2006, beside the peers'."""
 
+import dataclasses
 import functools
 import itertools
 import json
@@ -26,13 +27,13 @@ QUICK = Family("bbob", 20, 60, (1,), (6,), repeats=1)
 
 
 def quality(settings: Settings) -> Iterator[str]:
-    for module in "cocoex", "cma", "pygmo", "minionpy":
+    for module in "cocoex", "cma", "pygmo", "minionpy", "nlopt":
         require(module, "quality")
     summary = []
     for family in [QUICK] if settings.quick else FAMILIES:
         scores = {"AdaptivePSS": our_scores(AdaptivePSS(), family)}
         for peer in peers_of(family):
-            scores[peer] = _peer_scores(peer, family, settings.keep)
+            scores[peer] = peer_scores(peer, family, settings.keep)
         yield _table(family, scores)
         facts: dict[str, object] = {
             "suite": family.suite,
@@ -40,6 +41,7 @@ def quality(settings: Settings) -> Iterator[str]:
             "budget": family.budget,
         }
         facts["instances"] = family.instances
+        facts["values"], facts["batch"] = family.values, family.batch
         means = {name: round(float(column.mean()), 4) for name, column in scores.items()}
         summary.append({"label": family.label, **facts, "scores": means})
     if settings.summary is not None:
@@ -52,11 +54,14 @@ def our_scores(method: Method, family: Family) -> np.ndarray:
     """Give each function's mean share of the targets."""
     runs = list(itertools.product(family.functions, family.instances, range(family.repeats)))
     boxes, seeds = [family.load(*run[:2]) for run in runs], [_seed(*run) for run in runs]
+    if family.batch is not None:
+        size = "batch" if hasattr(method, "batch") else "population"
+        method = dataclasses.replace(method, **{size: family.batch})  # type: ignore[type-var]
     errors = least_errors(method.with_budget(family.budget), boxes, seeds)
     return score(errors).reshape(len(family.functions), -1).mean(axis=1)
 
 
-def _peer_scores(peer: str, family: Family, keep: Path | None) -> np.ndarray:
+def peer_scores(peer: str, family: Family, keep: Path | None) -> np.ndarray:
     def run(function: int, instance: int) -> list[float]:
         box, seed = family.load(function, instance), _seed(function, instance)
         with warnings.catch_warnings(action="ignore"):
@@ -65,6 +70,7 @@ def _peer_scores(peer: str, family: Family, keep: Path | None) -> np.ndarray:
     errors = []
     for function, instance in itertools.product(family.functions, family.instances):
         name = f"{peer}-{family.suite}-f{function}-n{family.dim}-b{family.budget}-i{instance}"
+        name += f"-{family.variant}" if family.variant else ""
         errors += kept(keep, name, functools.partial(run, function, instance))
     return score(errors).reshape(-1, len(family.instances)).mean(axis=1)
 

@@ -13,7 +13,8 @@ def predator_prey() -> BlackBox:
 
     def log_counts(parameters: np.ndarray) -> np.ndarray:
         birth, predation, death, growth, prey, predators = parameters.tolist()
-        u, v, rows = math.log(prey), math.log(predators), []
+        u, v = math.log(prey), math.log(predators)
+        rows: list[float] = []
         for _ in range(30):
             for _ in range(4):  # symplectic Euler steps, which keep the cycles closed
                 u += 0.25 * (birth - predation * math.exp(min(v, 12)))
@@ -36,7 +37,8 @@ def failing_reactor() -> BlackBox:
 
     def amounts(rates: np.ndarray) -> np.ndarray:
         forward, back, onward, pairing, loss = (0.1 * rates).tolist()
-        a, b, c, rows = 2.0, 0.0, 0.05, []
+        a, b, c = 2.0, 0.0, 0.05
+        rows: list[float] = []
         for _ in range(20):
             for _ in range(6):
                 first, second, third = forward * a - back * b, onward * b * c, pairing * b * b

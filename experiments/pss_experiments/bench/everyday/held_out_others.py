@@ -11,7 +11,7 @@ from .dispatch import fuel_cost
 def spare_parts() -> BlackBox:
     """Put parallel units in seven stages, for the fewest failures in a million missions."""
     rng = np.random.default_rng(24)
-    failure, prices, masses = rng.uniform([[0.04], [200], [2]], [[0.3], [900], [12]], (3, 7))
+    failure, prices, masses = (rng.uniform(*ends, 7) for ends in [(0.04, 0.3), (200, 900), (2, 12)])
     needs = np.column_stack([prices, masses])
     box = problem(
         lambda counts: 1e6 * (1 - (1 - failure**counts).prod(axis=-1)),
