@@ -67,7 +67,14 @@ class Loaded(NamedTuple):
             for run in range(runs):
                 seed = jax.random.fold_in(key, run)
                 results.append(pss_jax.minimize(self.problem, method=method, seed=seed, **options))
-        fields = "x", "inequalities", "equalities", *_FIELDS, *["history"] * history
+        fields = (
+            "x",
+            "inequalities",
+            "equalities",
+            "standard_error",
+            *_FIELDS,
+            *["history"] * history,
+        )
         rows = [{name: result[name] for name in fields} for result in results]
         columns = jax.tree.map(lambda *values: np.array(values), *rows)
         return Result(**columns, maximize=self.problem.maximize)

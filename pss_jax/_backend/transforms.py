@@ -1,5 +1,6 @@
 """Helpers that steer JAX's transformations and XLA's fusion, and change no value."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -33,6 +34,15 @@ def own_kernel(function: Callable[..., T], *args: Any) -> T:
 def computed_once(tree: T) -> T:
     """Store values that many kernels read. On a CPU, XLA would compute them again in each."""
     return own_kernel(lambda tree: tree, tree)
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Trace matrix products at the precision of their type, unless the user has chosen another.
+
+    `vmap` turns an objective's `A @ x` into one, which a GPU or TPU would round to a few digits.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def batched_like(tree: T, flag: Array) -> T:

@@ -48,6 +48,9 @@ def advance(
     keys = None
     if problem.stochastic:
         numbers = state.generation * method.population + lax.iota(jnp.int32, method.population)
+        if problem.common_keys:
+            # Evaluations that repeat a point would learn nothing from one key.
+            numbers = jnp.where(method._repeats(state.generation), numbers, numbers[0])
         keys = jax.vmap(noise_key, (None, 0))(state, numbers)
 
     def assess(x: Any, key: Array | None) -> tuple[Array, dict[str, Array]]:
@@ -61,6 +64,7 @@ def advance(
         values, constraints = jax.vmap(assess)(candidates, keys)
     else:
         values, constraints = _across(problem.devices, jax.vmap(assess), (candidates, keys))
+    state = state.replace(as_asked=state.start is None)
     return method.tell(state, candidates, values, **constraints), candidates, values
 
 

@@ -51,6 +51,9 @@ class Result:
         inequalities: the values of `constraints` at `x`, flattened to shape (m,), or None.
         equalities: those of `equalities`, likewise.
         maximize: whether a larger `fun` is better.
+        standard_error: of `fun`, when `AdaptivePSS` solves a stochastic problem; else None. `x` is
+            then the point expected to be best, and `fun` the mean of fresh evaluations there. It
+            is NaN if the run was too short for any.
     """
 
     x: Any
@@ -67,6 +70,7 @@ class Result:
     inequalities: Array | None = None
     equalities: Array | None = None
     maximize: bool = static(default=False)
+    standard_error: Array | None = None
 
     @classmethod
     def of(cls, state: State, reason: Array, method: Method, **fields: Any) -> "Result":
@@ -81,6 +85,7 @@ class Result:
             inequalities=state.inequalities,
             equalities=state.equalities,
             maximize=state.space.maximize,
+            standard_error=state.standard_error,
             **{"fun": state.fun, **fields},
         )
 

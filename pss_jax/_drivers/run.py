@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._backend.compile import at_top_level, call
@@ -82,6 +83,10 @@ def run(key: Array, job: Job) -> Result:
         return generations(state, job, objective, method.iterations + 1)
 
     (_, end, reason), rows = without_gradient(search)
-    best_key = noise_key(end, end.best_evaluation) if problem.stochastic else None
+    number = end.best_evaluation
+    if problem.common_keys:
+        repeated = method._repeats(number // method.population)
+        number = jnp.where(repeated, number, number - number % method.population)
+    best_key = noise_key(end, number) if problem.stochastic else None
     fun = with_gradient_of(objective, end.fun, end.x, best_key)
     return Result.of(end, reason, method, fun=fun, **rows)

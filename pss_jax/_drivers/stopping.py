@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     CONVERGED = 8
 
 
+_STANDARD_ERRORS = 3  # by which a noisy mean must beat the target
 _FAILURES = Status.INFEASIBLE, Status.NOT_FINITE, Status.BAD_BOUNDS, Status.CALLBACK_STOPPED
 
 
@@ -56,10 +57,14 @@ class StopRules(NamedTuple):
             reason = jnp.where(method.converged(state, self.tol), Status.CONVERGED.value, reason)
         if self.target is not None:
             goal = jnp.asarray(-self.target if state.space.maximize else self.target, float)
-            reached = (state.best.value <= goal) & (state.violation == 0)
+            doubt = 0 if state.standard_error is None else _STANDARD_ERRORS * state.standard_error
+            reached = (state.best.value + doubt <= goal) & (state.violation == 0)
             reason = jnp.where(reached, Status.TARGET_REACHED.value, reason)
         # A search that has found nothing yet has nothing to stop at.
-        return jnp.where(state.best.informative, reason, 0)
+        found = state.best.informative
+        if state.standard_error is not None:
+            found &= ~jnp.isnan(state.standard_error)
+        return jnp.where(found, reason, 0)
 
 
 def verdict(state: State, reason: Array) -> tuple[Array, Array]:

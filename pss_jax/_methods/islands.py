@@ -96,6 +96,8 @@ class Islands(Method):
         return tuple(islands)
 
     def _views(self, state: State) -> list[tuple[Method, State]]:
+        # The run's best evaluation is numbered among all islands' rows, so it is nobody's here.
+        state = state.replace(best_evaluation=0 * state.best_evaluation - 1, as_asked=False)
         return [
             (method, state.replace(key=derive(state.key, index), **island._asdict()))
             for index, (method, island) in enumerate(zip(self.methods, state.memory, strict=True))

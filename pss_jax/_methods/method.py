@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.checks import whole
-from .._backend.pytree import pytree
+from .._backend.pytree import pytree, static
 from .._backend.random import Draws, stream_key
 from .._problem.constraints import Counts
 from .._problem.points import Points, select
@@ -25,6 +25,7 @@ class State:
 
     `x`, `fun`, `violation`, `inequalities` and `equalities` describe its best point. The last two
     are None if the problem has none, and NaN if `tell` was given only that point's violation.
+    `standard_error` is as in a `Result`.
     """
 
     key: Array  # (2,), of the run's random stream
@@ -38,6 +39,8 @@ class State:
     exact: Array | None = None  # (n,): the best as evaluated, where a logarithm would round it
     best_constraints: Array | None = None  # (m + p,): the inequalities and then the equalities
     batch_constraints: Array | None = None  # (population, m + p), during `update`
+    standard_error: Array | None = None  # of `fun`, where that is a mean of noisy values
+    as_asked: bool = static(default=False)  # during `tell`: the batch is just what `ask` gave
 
     @property
     def x(self) -> Any:
@@ -120,6 +123,14 @@ class Method(abc.ABC):
         """Fix a population that would otherwise follow the budget, as a hybrid needs."""
         return self
 
+    def _for_any_budget(self, variables: int, constrained: bool) -> "Method":
+        """Give a method that steps like this one, and that another budget does not compile anew."""
+        return self
+
+    def _repeats(self, generation: Array) -> Array:
+        """Say whether a generation evaluates points several times, to average their noise."""
+        return jnp.zeros_like(generation, bool)
+
     def __post_init__(self) -> None:
         vars(self).update(
             population=whole("population", self.population, 1),
@@ -185,7 +196,7 @@ class Method(abc.ABC):
 
         Args:
             state: the one that `ask` was given.
-            candidates: what `ask` returned.
+            candidates: what `ask` returned, in any order. Other points may take some rows.
             values: the objective's value at each candidate, (population,); NaN where it failed.
             violations: each candidate's `problem.violation`, (population,).
             inequalities: (population, m), values that are ≤ 0 where feasible.
@@ -220,12 +231,13 @@ class Method(abc.ABC):
 
         def at_best(rows: Array | None, old: Array | None) -> Array | None:
             new = jnp.nan if rows is None else rows[row]
-            return None if old is None else jnp.where(told.stalled == 0, new, old)
+            return None if old is None else jnp.where(row >= 0, new, old)
 
         return told.replace(
             exact=at_best(x, state.exact),
             best_constraints=at_best(constraints, state.best_constraints),
             batch_constraints=None,
+            as_asked=False,
         )
 
     def _itemised(self, state: State, inequalities: Any, equalities: Any) -> tuple[State, Array]:

@@ -88,7 +88,9 @@ class Sequential(Method):
             own = state.replace(
                 key=derive(state.key, index),
                 generation=state.generation - starts[index],
+                best_evaluation=state.best_evaluation - starts[index] * self.population,
                 memory=state.memory[index],
+                as_asked=False,
             )
             return vary_like(action(index, own), state)
 

@@ -58,7 +58,8 @@ class Journal:
     def _revalued(self, path: Path, state: State, ledger: Ledger, task: Task) -> State:
         """Evaluate the best point again. A noisy function, which never repeats, is trusted."""
         (x, best), evaluation = best_of(state), int(state.best_evaluation)
-        if not math.isfinite(best.value + best.violation):
+        averaged = state.standard_error is not None and state.standard_error > 0
+        if averaged or not math.isfinite(best.value + best.violation):
             return state
         if evaluation == ledger.checked[0]:
             best = best._replace(value=ledger.checked[1])

@@ -41,6 +41,7 @@ def minimize(
     log: Any = None,
     step: Any = None,
     maximize: bool = False,
+    noisy: bool = False,
     keep_feasible: bool = False,
     equality_tolerance: float = 1e-4,
     target: float | None = None,
@@ -83,6 +84,8 @@ def minimize(
         log: marks, like `integrality`, the variables to search on a logarithmic scale.
         step: each variable's grid spacing, counted from its lower bound; 0 for a continuous one.
         maximize: seek the largest value.
+        noisy: `fun` gives another value each time. `AdaptivePSS` then returns the point with the
+            best mean, and as `fun` an estimate of that mean from fresh calls within the budget.
         keep_feasible: never call `fun` at a point that breaks a constraint. A SciPy constraint's
             own `keep_feasible` does so for that one.
         equality_tolerance: how far an equality constraint may be missed.
@@ -104,7 +107,8 @@ def minimize(
         A `scipy.optimize.OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nfev`,
         `nit` and `history`; `violation` and `maxcv`, the sum and the largest of the constraints'
         violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the exceptions at
-        infeasible points; `compiled` and `why_not_compiled`; and `evaluations`, if recorded.
+        infeasible points; `standard_error`, that of a noisy `fun`; `compiled` and
+        `why_not_compiled`; and `evaluations`, if recorded.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
     >>> result.x.round(3) + 0, result.compiled
@@ -121,9 +125,12 @@ def minimize(
     with jax.enable_x64(True):
         key = conventions.read_seed(seed)
         task, box, x0 = request.read(task, bounds, x0, scales, maximize, keep_feasible, key)
+        box = dataclasses.replace(box, stochastic=True) if noisy or task.noise else box
         job = _job(box, method, max_evals, x0, StopRules.checked(target, patience, tol), fast_math)
         journal = Journal(checkpoint, job.method, checkpoint_interval, record_evaluations)
         job = job._replace(method=journal.method)
+        if isinstance(fun, Problem) and fun.common_keys:
+            task.noise = request.common_keys(key, job.method)
         state, ledger = journal.resume(steps.begin(key, job), task, any_seed=seed is None)
         with open_workers(workers, task) as evaluate:
             search = Search(task, job, evaluate, state, ledger)
@@ -149,6 +156,10 @@ def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
         if jit:
             raise ValueError("minimize does not compile a stochastic Problem; pss_run does")
         search.use_real_calls("the problem is stochastic")
+    elif search.job.problem.stochastic:
+        if jit:
+            raise ValueError("compiled, a noisy fun would lose its noise; pass jit=False")
+        search.use_real_calls("it is noisy")
     elif jit is None and any(constraint.keep_feasible for constraint in search.task.constraints):
         search.use_real_calls("a program could not keep it from infeasible points")
     elif jit is None:

@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
 from .._backend.compile import QUICK_TO_COMPILE, call
 from .._backend.tracing import Traced, trace
+from .._backend.transforms import full_precision
 from .._problem.problem import Problem
 from .task import Outcome, Task
 
@@ -34,7 +35,7 @@ class Program(NamedTuple):
             violation = task.violation(inequalities, equalities, jnp)
             return Outcome(value, violation, values, inequalities, equalities)  # type: ignore[arg-type]
 
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), full_precision():
             x = jax.ShapeDtypeStruct(np.shape(box.lower), jnp.result_type(float))
             options: Any = {"fast_math": box.fast_math, "differentiable": False, "recall": False}
             traced = trace(outcome, (x,), **options)

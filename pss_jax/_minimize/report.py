@@ -18,6 +18,10 @@ _MESSAGES = {
     Status.OUT_OF_TIME: "The time limit was reached.",
     Status.CALLBACK_STOPPED: "The callback stopped the search.",
 }
+_NOISE_WARNING = (
+    " The objective gave two values at one point, so fun may be only a lucky draw."
+    " Pass noisy=True to get the point with the best mean."
+)
 
 
 def so_far(search: Search) -> Any:
@@ -26,6 +30,7 @@ def so_far(search: Search) -> Any:
     ledger, cut = search.ledger, search.cut
     x, best = best_of(search.latest)
     number, real = ledger.checked
+    error = search.latest.standard_error
     misses = [rows for rows in (best.inequalities, best.equalities) if rows is not None]
     if best.equalities is not None:
         misses.append(-best.equalities)
@@ -33,6 +38,7 @@ def so_far(search: Search) -> Any:
     return OptimizeResult(
         x=search.task.point(x),
         fun=real if number == int(search.latest.best_evaluation) else best.value,
+        standard_error=None if error is None else float(error),
         violation=best.violation,
         maxcv=best.violation if np.isnan(maxcv) else maxcv,
         inequalities=best.inequalities,
@@ -53,10 +59,11 @@ def final(search: Search) -> Any:
     # A program's rounding must not show in the history either.
     low, high = sorted([searched, result.fun])
     history[(low <= history) & (history <= high)] = result.fun
+    untold_noise = search.repeats.differed and not search.latest.space.noisy
     result.update(
         success=bool(success),
         status=status,
-        message=_MESSAGES[status],
+        message=_MESSAGES[status] + _NOISE_WARNING * untold_noise,
         history=history,
         compiled=search.ledger.compiled,
         why_not_compiled=search.why_not_compiled,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.checks import number
+from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.space import check_start
 from . import conventions
@@ -104,6 +105,17 @@ def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: A
         points = check_start(problem, x0)
         x0 = as_rows(points, len(jax.tree.leaves(points)[0]))
     return Request(task, box, x0)
+
+
+def common_keys(key: Any, method: Method) -> Callable[[int], Any]:
+    """Key each call by its generation, unless that evaluates points several times."""
+    repeats = np.asarray(method._repeats(jnp.arange(method.iterations + 1, dtype=jnp.int32)))
+    return functools.partial(_common_key, key, method.population, repeats)
+
+
+def _common_key(key: Any, population: int, repeats: np.ndarray, number: int) -> Any:
+    generation = number // population
+    return jax.random.fold_in(key, number if repeats[generation] else generation * population)
 
 
 def as_rows(points: Any, count: int) -> np.ndarray:

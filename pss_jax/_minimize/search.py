@@ -11,6 +11,7 @@ from .._methods.method import State
 from . import steps
 from .ledger import Ledger
 from .program import Program
+from .repeats import Repeats
 from .task import Outcome, Task
 from .trust import Doubt, Trust
 from .workers import Evaluate
@@ -34,7 +35,8 @@ class Search:
         self.why_not_compiled: str | None = None
         self._trust: Trust | None = None  # while compiling is in question, or needs watching
         self._program: Program | None = None
-        self._compiled_job = job
+        self._stepping = self._compiled_job = steps.for_any_budget(job)
+        self.repeats = Repeats()
         self._rows: np.ndarray | None = None  # the next candidates
         self._stretch = 1
 
@@ -76,7 +78,7 @@ class Search:
 
     def _candidates(self) -> np.ndarray:
         if self._rows is None:
-            self._rows = steps.ask(self.state, self.job.method)
+            self._rows = steps.ask(self.state, self._stepping.method)
         return self._rows
 
     def _by_real_calls(self, deadline: float) -> None:
@@ -121,14 +123,15 @@ class Search:
 
     def _use(self, program: Program, outcomes: list[Outcome]) -> None:
         self._program, self.why_not_compiled, self.ledger.compiled = program, None, True
-        self._compiled_job = self.job._replace(
+        self._compiled_job = self._stepping._replace(
             problem=program.as_problem(self.job.problem), x0=None
         )
-        self.state = self.latest = steps.counted(self.state, self.job.method, outcomes)
+        self.state = self.latest = steps.counted(self.state, self._stepping.method, outcomes)
 
     def _tell(self, rows: np.ndarray, outcomes: list[Outcome]) -> None:
-        state = steps.counted(self.state, self.job.method, outcomes)
-        self._accept(*steps.tell(state, self.job, rows, outcomes), outcomes)
+        self.repeats.note(rows, outcomes)
+        state = steps.counted(self.state, self._stepping.method, outcomes)
+        self._accept(*steps.tell(state, self._stepping, rows, outcomes), outcomes)
 
     def _accept(
         self, state: State, rows: np.ndarray, best: float, reason: int, outcomes: list[Outcome]
@@ -148,7 +151,7 @@ class Search:
         if self.ledger.record is not None:  # which needs every outcome on the host
             rows = self._candidates()
             outcomes = program.evaluate(rows)
-            told = steps.tell(self.state, self.job, rows, outcomes)
+            told = steps.tell(self.state, self._stepping, rows, outcomes)
             self._check(told[0])
             self._record(rows, 0, outcomes)
             self._accept(*told, outcomes)

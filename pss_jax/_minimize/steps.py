@@ -23,7 +23,15 @@ _call = functools.partial(call, tuning=QUICK_TO_COMPILE)
 
 
 def begin(key: Array, job: Job) -> State:
-    return _call(_init, key, job)
+    return _call(_init, key, job if job.x0 is not None else for_any_budget(job))
+
+
+def for_any_budget(job: Job) -> Job:
+    """Give a job for these steps, whose programs another budget can use again."""
+    box = job.problem
+    return job._replace(
+        method=job.method._for_any_budget(box.lower.size, box.constraints is not None)
+    )
 
 
 def ask(state: State, method: Method) -> np.ndarray:
@@ -91,6 +99,7 @@ def _tell_and_ask(
     if (counts := state.space.counts) is not None:
         split = 2 + counts.inequalities
         constraints.update(inequalities=table[:, 2:split], equalities=table[:, split:])
+    state = state.replace(as_asked=state.start is None)
     state = method.tell(state, rows, table[:, 0], **constraints)
     summary = jnp.stack([state.fun, stop.reason(state, method).astype(float)])
     return state, method.ask(state), summary

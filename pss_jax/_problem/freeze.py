@@ -1,6 +1,7 @@
 """Replace a problem's functions by their traces, which cannot go stale and share programs."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from .._backend.partition import pack
 from .._backend.tracing import trace, with_fast_math
+from .._backend.transforms import full_precision
 from .problem import Problem
 
 _FUNCTIONS = "objective", "constraints", "equalities"
@@ -27,7 +29,8 @@ def freeze(problem: Problem, differentiable: bool) -> Problem:
     def traced(function: Callable[..., Any], name: str) -> Callable[..., Any]:
         noisy = problem.stochastic and name == "objective"
         keywords = {"key": jax.random.key(0, impl="threefry2x32")} if noisy else {}
-        return trace(function, (x, *problem.args), keywords, **options)
+        with full_precision():
+            return trace(function, (x, *problem.args), keywords, **options)
 
     try:
         return _with_functions(problem, traced, tuple(jax.tree.leaves(pack(problem.args))))
@@ -38,8 +41,16 @@ def freeze(problem: Problem, differentiable: bool) -> Problem:
 
 
 def _traced_in_place(problem: Problem) -> Problem:
-    wrap = with_fast_math if problem.fast_math else lambda function: function
-    return _with_functions(problem, lambda function, _: wrap(function), problem.args)
+    def wrapped(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+        fast = with_fast_math(function) if problem.fast_math else function
+        return functools.partial(_at_full_precision, fast)
+
+    return _with_functions(problem, wrapped, problem.args)
+
+
+def _at_full_precision(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    with full_precision():
+        return function(*args, **kwargs)
 
 
 def _with_functions(problem: Problem, convert: Callable[..., Any], args: Any) -> Problem:

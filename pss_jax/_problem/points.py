@@ -49,6 +49,10 @@ class Points(NamedTuple):
             else jnp.where(self.violation > 0, jnp.inf, self.value)
         )
 
+    def without_x(self) -> "Points":
+        """Keep only what ranks the points."""
+        return self._replace(x=None)  # type: ignore[arg-type]
+
     def take(self, index: Any) -> "Points":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
@@ -67,14 +71,15 @@ class Points(NamedTuple):
         rows = lax.iota(jnp.int32, len(value))
         return jnp.min(jnp.where(eligible & (value == jnp.min(value)), rows, len(value) - 1))
 
-    def ranks(self) -> Array:
-        """Rank the rows from 0, the best; equals keep their order."""
+    def ranks(self, first: Array | None = None) -> Array:
+        """Rank the rows from 0, the best. Equals keep their order, after any marked `first`."""
         rows = lax.iota(jnp.int32, len(self.value))
+        order = rows if first is None else jnp.where(first, rows, rows + len(rows))
         if len(rows) > _MOST_FOR_PAIRWISE:
-            keys = [key for key in (self.violation, self.value) if key is not None]
+            keys = [key for key in (self.violation, self.value, order) if key is not None]
             return invert(lax.sort([*keys, rows], num_keys=len(keys))[-1])
         down, across = self.take((slice(None), None)), self.take(None)
-        ahead = jnp.where(rows[:, None] < rows[None], ~across.beats(down), down.beats(across))
+        ahead = jnp.where(order[:, None] < order[None], ~across.beats(down), down.beats(across))
         return jnp.sum(ahead, axis=0, dtype=jnp.int32)
 
     def order(self) -> Array:

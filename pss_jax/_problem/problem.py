@@ -30,9 +30,11 @@ class Problem:
         equality_tolerance: how far from 0 an equality may be.
         maximize: seek the largest value.
         stochastic: call `objective(x, *args, key=key)`, with a fresh key each time.
+            `AdaptivePSS` then seeks the best mean.
         devices: spread each generation's evaluations over these devices.
         fast_math: on a CPU, use vectorised sines, logarithms and powers, which are within 4 ulp.
             False keeps JAX's own.
+        common_keys: give all candidates of a generation one key, so that they meet the same noise.
 
     `step`, `integer` and `log` are each one scalar for all variables, or shaped like `lower`.
 
@@ -56,12 +58,17 @@ class Problem:
     stochastic: bool = static(default=False)
     devices: Sequence[Any] | None = static(default=None)
     fast_math: bool = static(default=True)
+    common_keys: bool = static(default=False)
 
     def __post_init__(self, integer: Any) -> None:
         for name in "objective", "constraints", "equalities":
             function = getattr(self, name)
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be one function of x, got {function!r}")
+        if self.common_keys and not self.stochastic:
+            raise ValueError(
+                "common_keys is for an objective that takes a key: set stochastic=True"
+            )
         vars(self).update(
             bounds.prepare(self.lower, self.upper, self.step, integer, self.log),
             args=self.args if isinstance(self.args, tuple) else (self.args,),

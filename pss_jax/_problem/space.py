@@ -37,6 +37,7 @@ class Space:
     constrained: bool = static()
     tolerance: Array | None = None  # of the equalities
     counts: Counts | None = static(default=None)  # None while only the summed violation is known
+    noisy: bool = static(default=False)  # whether the objective is stochastic
 
     @classmethod
     def of(cls, problem: Problem) -> "Space":
@@ -63,6 +64,7 @@ class Space:
         space = cls(
             lower, upper, least, most, step, log, structure, shapes, problem.maximize, constrained
         )
+        space = dataclasses.replace(space, noisy=problem.stochastic)
         if not constrained:
             return space
         tolerance = jnp.asarray(problem.equality_tolerance, float)
@@ -111,7 +113,7 @@ class Space:
         if self.step is None:
             return jnp.zeros_like(z)
         cell = self.step if self.log is None else self.step * jnp.exp(-jnp.where(self.log, z, 0))
-        stepped = jnp.sum(self.step > 0).astype(self.dtype)
+        stepped = jnp.sum((self.step > 0) & (self.least < self.most), dtype=self.dtype)
         return cell / (2 - 2 / (stepped + 1 + (stepped == 0).astype(self.dtype)))
 
     def decode(self, z: Array) -> Array:

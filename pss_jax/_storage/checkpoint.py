@@ -15,9 +15,9 @@ from .._methods.method import Method, State
 from .._problem.constraints import Counts
 from .._problem.problem import Problem
 from .files import replacing
-from .migration import for_larger_budget, from_version_1, population_in_version_1
+from .migration import migrated, population_in_version_1
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "pss-jax checkpoint"
 # The numbers in a method's repr that follow its budget.
 _BUDGET = re.compile(
@@ -76,9 +76,7 @@ def read(path: Path, fresh: State, method: Method) -> tuple[State, dict[str, np.
             raise mismatch(path, f"its {name} is {stored.get(name)}, not {expected}")
     _check_method(path, stored, method)
     fresh = _with_stored_counts(path, stored, fresh, method)
-    if stored["version"] == 1:
-        stored = from_version_1(stored, _named(fresh))
-    stored = for_larger_budget(stored, _named(fresh))
+    stored = migrated(stored, _named(fresh))
     box = {name: leaf for name, leaf in _named(fresh).items() if name.startswith("state.space")}
     # The search box follows from the rest, by a logarithm that machines may round differently.
     for name in box.keys() - {"state.space.lower", "state.space.upper"}:

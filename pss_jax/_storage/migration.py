@@ -1,35 +1,34 @@
-"""Fit the arrays of a checkpoint to a later format or a larger budget."""
+"""Fit the arrays of a checkpoint to a later format, a larger budget, or newly declared noise."""
 
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
-_ADAPTIVE_MARK = ".sample.cut"  # in version 1, the memory of an AdaptivePSS alone has this leaf
-_SURROGATE_MARK = ".local.archive.x"
+# Leaves that only the memory of an AdaptivePSS has:
+_MARK = ".agreement.optima"  # always,
+_OPTIONAL_MARKS = ".shares.success", ".race.winner"  # with a long budget, and under noise
+_MARK_IN_VERSION_1 = ".sample.cut"
 
 
 def population_in_version_1(stored: Arrays) -> int | None:
     """Give the population of a lone AdaptivePSS. Every other method's repr states its own."""
-    rows = stored.get("state.memory" + _ADAPTIVE_MARK)
+    rows = stored.get("state.memory" + _MARK_IN_VERSION_1)
     return None if rows is None else len(rows)
 
 
-def from_version_1(stored: Arrays, fresh: Arrays) -> Arrays:
-    """Add the equalities' tolerance, and give each AdaptivePSS the memory of a fresh start.
+def migrated(stored: Arrays, fresh: Arrays) -> Arrays:
+    """Take from a fresh state what the stored one lacks.
 
-    Its old memory describes stages that it no longer has. It begins again from the best point.
+    An AdaptivePSS whose stages are no longer those that it stored begins them again, from the
+    best point. Before version 3 all had other stages, and version 1 had no equality tolerance.
     """
-    return _renewed(stored, fresh, "state.space.tolerance", *_owners(stored, _ADAPTIVE_MARK))
-
-
-def for_larger_budget(stored: Arrays, fresh: Arrays) -> Arrays:
-    """Likewise renew each AdaptivePSS whose budget has grown too large for its surrogate."""
-    outgrown = _owners(stored, _SURROGATE_MARK) - _owners(fresh, _SURROGATE_MARK)
-    return _renewed(stored, fresh, *outgrown)
-
-
-def _owners(arrays: Arrays, leaf: str) -> set[str]:
-    return {name.removesuffix(leaf) for name in arrays if name.endswith(leaf)}
-
-
-def _renewed(stored: Arrays, fresh: Arrays, *prefixes: str) -> Arrays:
-    return stored | {name: leaf for name, leaf in fresh.items() if name.startswith(prefixes)}
+    version = int(stored["version"])
+    renewed = ["state.space.tolerance"] if version == 1 else []
+    if "state.standard_error" not in stored:
+        renewed.append("state.standard_error")
+    for owner in (name.removesuffix(_MARK) for name in fresh if name.endswith(_MARK)):
+        changed = any(
+            (owner + mark in stored) != (owner + mark in fresh) for mark in _OPTIONAL_MARKS
+        )
+        if version < 3 or changed:
+            renewed.append(owner + ".")
+    return stored | {name: leaf for name, leaf in fresh.items() if name.startswith(tuple(renewed))}

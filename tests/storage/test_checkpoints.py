@@ -121,7 +121,7 @@ def test_a_state_saved_in_one_process_goes_on_in_another(tmp_path):
     assert output_of(other).strip() == str(state.x.tolist())
     np.testing.assert_allclose(state.x, pss_run(KEY, problem, method).x, rtol=1e-9)
     with np.load(tmp_path / "state", allow_pickle=False) as stored:
-        assert dict(stored)["version"] == 2
+        assert dict(stored)["version"] == 3
 
 
 @pytest.fixture
@@ -165,10 +165,10 @@ def test_a_damaged_file_is_refused_and_left_alone(finished):
 
 def test_a_later_format_is_refused(finished):
     with np.load(finished) as stored:
-        arrays = dict(stored) | {"version": 3}
+        arrays = dict(stored) | {"version": 4}
     with finished.open("wb") as file:
         np.savez(file, **arrays)
-    assert_refused(finished, "format version 3.*upgrade")
+    assert_refused(finished, "format version 4.*upgrade")
 
 
 def test_a_failed_write_keeps_the_old_file(finished, monkeypatch):
@@ -223,6 +223,19 @@ def test_a_short_run_of_adaptive_pss_goes_on_with_a_long_budget(tmp_path):
     assert long.fun < 1e-12 < short.fun
 
 
+def test_a_run_whose_noise_was_not_declared_goes_on_with_it_declared(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def noisy_bowl(x):
+        return bowl(x) + rng.normal()
+
+    lucky = solve(tmp_path / "run", noisy_bowl, method=AdaptivePSS(200, 10))
+    fair = solve(tmp_path / "run", noisy_bowl, method=AdaptivePSS(400, 10), noisy=True)
+    np.testing.assert_array_equal(fair.history[:20], lucky.history)
+    assert lucky.fun < -1
+    assert abs(fair.fun - bowl(fair.x)) < 4 * fair.standard_error
+
+
 HYPERBOLA = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1)
 
 
@@ -232,8 +245,9 @@ HYPERBOLA = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1)
         (1, Sequential([PSS(10, 9), AdaptivePSS(1100)]), ()),
         (1, Islands([PSS(10, 59), AdaptivePSS(600, 10)], interval=5), HYPERBOLA),
         (2, AdaptivePSS(1200), HYPERBOLA),
+        (3, AdaptivePSS(1200), HYPERBOLA),
     ],
-    ids=["Sequential", "Islands", "AdaptivePSS"],
+    ids=["Sequential", "Islands", "AdaptivePSS-2", "AdaptivePSS-3"],
 )
 def test_each_format_keeps_its_past_and_goes_on(tmp_path, version, method, constraints):
     path = shutil.copy(STORED / f"checkpoint_{version}_{type(method).__name__}.npz", tmp_path)

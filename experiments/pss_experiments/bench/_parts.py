@@ -9,7 +9,18 @@ import jax.numpy as jnp
 from pss_functions._messages import unknown
 
 from .._environment import describe
-from . import ablation, cases, cec2017, fits, optuna_samplers, quality, scaling, speed, typed
+from . import (
+    ablation,
+    cases,
+    cec2017,
+    fits,
+    optuna_samplers,
+    policies,
+    quality,
+    scaling,
+    speed,
+    typed,
+)
 from .everyday import everyday
 from .timing import Settings
 
@@ -23,6 +34,7 @@ _PARTS = {
     "scaling": scaling.scaling,
     "quality": quality.quality,
     "everyday": everyday,
+    "policies": policies.policies,
     "cec2017": cec2017.cec2017,
     "ablation": ablation.ablation,
     "optuna": optuna_samplers.samplers,

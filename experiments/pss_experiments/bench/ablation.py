@@ -1,112 +1,69 @@
-"""What each part of AdaptivePSS adds."""
+"""What each stage of AdaptivePSS adds."""
 
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from pss_functions._messages import require
 from pss_jax import AdaptivePSS
-from pss_jax.extend import pytree
+from pss_jax.extend import Space, pytree, static
 
 from .._tables import markdown
-from .ask_and_tell import least_errors
-from .black_boxes import FAMILIES, BlackBox, score
+from .black_boxes import FAMILIES
+from .everyday import PROBLEMS, our_values, peer_values, ranks
 from .quality import QUICK, our_scores
 from .timing import Settings
 
-_NO_TURNS: dict[str, float] = dict.fromkeys(
-    [
-        "opening",
-        "last_turn",
-        "surrogate_opening",
-        "trailing_rate",
-        "fruitless_rate",
-        "leading_rate",
-        "constrained_rate",
-        "rough_rate",
-    ],
-    0,
-)
-_ABLATIONS: dict[str, dict[str, float]] = {
-    "nothing": {},
-    "the local stage": _NO_TURNS,
-    "the global stage": {"opening": 1e9, "surrogate_opening": 1e9},
-    "basin hopping": {"hop_share": 0},
-    "giving up hopeless descents": {"descent_hope": 1e30},
-    "descents that move integers": {"relaxed_patience": 0},
-    "descents from neighbouring integers": {"neighbour_share": 0},
-    "the augmented Lagrangian": {"penalty": 0},
-    "the logarithmic view": {"logarithmic": 0},
-    "scouts": {"scouts": 0, "lucky_share": 0, "stepped_scouts": 0, "scan_draws": 0},
-    "the scan of separable functions": {"scan_draws": 0},
-    "the slow pace": {"pace": 100},
-    "restarts anywhere": {"far_share": 0},
-}
-_RUNS, _BUDGET = 10, 10_000
+_PARTS = "nothing", "the descents", "evolution", "the redraws", "the surrogate"
+_ROWS = 1, 2, 3, 5, 6  # of `FAMILIES`
 
 
 @pytree
-class _Retuned(AdaptivePSS):
-    """Its constants are leaves, so all ablations share one program."""
+class _Without(AdaptivePSS):
+    """The rows of a stage that is left out go to the others, or else are wasted."""
 
-    _tuning: Any = AdaptivePSS._tuning
+    part: str = static(default="nothing")
+
+    def _is_short(self, variables: int, constrained: bool) -> bool:
+        return self.part != "the surrogate" and super()._is_short(variables, constrained)
+
+    def _stages(self, space: Space) -> Any:
+        stages = list(super()._stages(space))
+        if len(stages) > 1 and self.part in _PARTS[1:4]:
+            index = _PARTS.index(self.part) - 1
+            stages[index] = stages[-1] if self.part == "evolution" else _idle(stages[index])
+        return tuple(stages)
+
+
+def _idle(stage: Any) -> Any:
+    """Make a stage that wants no row, and repeats the best point in any that it is given."""
+
+    def proposal(self: Any, state: Any, box: Any) -> Any:
+        x, logarithmic, wanted = proposed = stage.proposal(state, box)
+        return type(proposed)(0 * x + state.best.x[None], logarithmic & False, wanted & False)
+
+    return type("Idle", (type(stage),), {"proposal": proposal})(stage.population)
 
 
 def ablation(settings: Settings) -> Iterator[str]:
     require("cocoex", "quality")
-    families = [QUICK] if settings.quick else [FAMILIES[row] for row in (1, 2, 3, 5)]
-    boxes = {} if settings.quick else _practical()
+    families = [QUICK] if settings.quick else [FAMILIES[row] for row in _ROWS]
     rows = []
-    for part, changes in _ABLATIONS.items():
-        method = _Retuned(
-            _BUDGET, _tuning=jax.tree.map(float, AdaptivePSS._tuning._replace(**changes))
-        )
-        scores = [
-            our_scores(method, family._replace(instances=family.instances[:2], repeats=2))
-            for family in families
-        ]
-        scores += [
-            score(least_errors(method, [box] * _RUNS, range(_RUNS))) for box in boxes.values()
-        ]
-        rows.append([part, *(f"{column.mean():.0%}" for column in scores)])
-    yield markdown(["without", *(family.label for family in families), *boxes], rows)
+    for part in _PARTS[:2] if settings.quick else _PARTS:
+        method = _Without(part=part)
+        shortened = (f._replace(instances=f.instances[:2], repeats=2) for f in families)
+        rows.append([part, *(f"{our_scores(method, f).mean():.0%}" for f in shortened)])
+        if not settings.quick:
+            rows[-1].append(f"{_everyday_rank(method, settings):.2f}")
+    labels = [family.label for family in families] + ["everyday, mean rank"] * (not settings.quick)
+    yield markdown(["without", *labels], rows)
 
 
-def _practical() -> dict[str, BlackBox]:
-    """Make three problems of kinds that the suites lack. The least value of each is 0."""
-    rng = np.random.default_rng(0)
-    times, truth = np.geomspace(1e-2, 1e5, 40), np.array([3, 2e-4, 0.05, 7, 0.002])
-
-    def decays(p: np.ndarray) -> np.ndarray:
-        return np.log(p[0] * np.exp(-p[1] * times) + p[2] / (1 + p[3] * times) + p[4] + 1e-30)
-
-    kinks, corner = rng.normal(size=(5, 5)), rng.uniform(-3, 3, 5)
-    sizes, packing = (
-        np.array([7, 12, 19, 31, 43, 57, 71, 95]),
-        rng.integers(0, 3, 8) * rng.integers(1, 6, 8),
-    )
-    surcharges = np.where(packing > 0, 0, rng.uniform(1, 9, 8))
-    five = np.ones(5)
-    return {
-        "a fit in wide bounds": BlackBox(
-            lambda p: np.sum((decays(p) - decays(truth)) ** 2), 0 * five, 1e6 * five, 0, five < 0
-        ),
-        "kinks and an equality": BlackBox(
-            lambda x: np.sum(abs(kinks @ (x - corner))),
-            -5 * five,
-            5 * five,
-            0,
-            five < 0,
-            equalities=lambda x: np.array([x @ x - corner @ corner]),
-        ),
-        "an integer equality": BlackBox(
-            lambda x: surcharges @ x,
-            np.zeros(8),
-            np.full(8, 20.0),
-            0,
-            sizes > 0,
-            equalities=lambda x: np.array([sizes @ (x - packing)]),
-        ),
-    }
+def _everyday_rank(method: AdaptivePSS, settings: Settings) -> float:
+    medians = []
+    for problem in PROBLEMS:
+        if not problem.convex and not problem.held_out:
+            peers = (peer_values(peer, problem, settings.keep) for peer in ("ARRDE", "BiteOpt"))
+            medians.append([np.median(runs) for runs in (our_values(method, problem), *peers)])
+    return float(ranks(np.array(medians))[:, 0].mean())

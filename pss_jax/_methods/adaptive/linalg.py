@@ -3,7 +3,9 @@
 Batched LAPACK calls can deadlock XLA's threads on a CPU, and accelerators lack some of them.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from jax import Array, lax
 
 from ..._backend.transforms import vary_like
 
+T = TypeVar("T")
 _JACOBI_SWEEPS = 6
 
 
@@ -58,7 +61,7 @@ def ridge(features: Array, targets: Array, penalties: Array) -> Array:
         products = jnp.sum(columns * column[None], axis=1)
         return columns - jnp.outer(divide(products, products[k]), column), None
 
-    residual = lax.scan(project_out, columns, lax.iota(jnp.int32, len(penalties)))[0][-1]
+    residual = _repeated(project_out, columns, len(penalties))[-1]
     return -residual[len(targets) :] / penalties
 
 
@@ -83,6 +86,14 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
         return (turned(turned(matrix).T), turned(vectors)), None
 
-    turns = lax.iota(jnp.int32, _JACOBI_SWEEPS * n)
-    (matrix, vectors), _ = lax.scan(rotate, vary_like((matrix, eye)), turns)
+    matrix, vectors = _repeated(rotate, vary_like((matrix, eye)), _JACOBI_SWEEPS * n)
     return jnp.diag(matrix), vectors.T
+
+
+def _repeated(step: Callable[[T, Array], tuple[T, None]], carry: T, count: int) -> T:
+    """Run a short loop. An accelerator gets it unrolled, so that the run stays its only loop."""
+
+    def loop(carry: T, unroll: bool = False) -> T:
+        return lax.scan(step, carry, lax.iota(jnp.int32, count), unroll=unroll)[0]
+
+    return lax.platform_dependent(carry, cpu=loop, default=functools.partial(loop, unroll=True))

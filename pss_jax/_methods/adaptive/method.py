@@ -1,56 +1,56 @@
-"""AdaptivePSS: the paper's future work."""
+"""AdaptivePSS: several stages that share the rows of each batch."""
 
 import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._backend.checks import whole
 from ..._backend.pytree import pytree, static
 from ..._backend.random import Draws
-from ..._backend.transforms import batched_like, vary_like, when
+from ..._backend.transforms import batched_like, vary_like
 from ..._problem.points import Points, select
+from ..._problem.problem import Problem
 from ..._problem.space import Space
-from ..method import Method, State, unevaluated
-from .context import Generation, Proposal
-from .evolution import Evolution
-from .magnitudes import Incumbent, Magnitudes
-from .multistart import Multistart
-from .schedule import Schedule
-from .scouts import Scouts
-from .separability import is_separable, with_mixtures
-from .surrogate import Surrogate
-from .tuning import Tuning
+from ..method import Method, State
+from .agreement import Agreement
+from .box import Box
+from .coordinates import Coordinates
+from .descent.stage import Descent
+from .evolution.stage import Evolution
+from .magnitudes import Magnitudes
+from .matching import in_order_asked, rows_asked
+from .noise import SEARCHING, Race, phase
+from .shares import COORDINATES, DESCENT, EVOLUTION, NOBODY, Shares
+from .stage import Stage, random_words
+from .surrogate.stage import Surrogate
 
-_MOST_FOR_DESCENTS = 100  # variables
+_LEAST_BATCH = 5
+_SHORT_BUDGET = 200  # evaluations for each variable
 _MOST_FOR_SURROGATE = 12  # variables; beyond, a quadratic has too many coefficients
-_SHORT_BUDGET = 100  # evaluations for each variable
-_SCAN_BUDGET = 200  # likewise; with less, separability is not tested
-_AGREEING = 6  # restarts that must end at the best value before a run has converged
 
 
 class Memory(NamedTuple):
     begun: Array  # not until the box has been filled
-    previous: Points  # the best point before the batch that is out
-    magnitudes: Magnitudes
-    schedule: Schedule
-    local: Multistart | Surrogate | None
-    evolution: Evolution
-    scouts: Scouts
-    separable: Array | None  # not tested with constraints, which tie the variables together
-    optima: Array  # the least values at which restarts have ended
+    candidates: Array  # the next batch
+    owners: Array  # the stage that proposed each row
+    stages: tuple[Any, ...]  # their memories
+    shares: Shares | None  # None where the surrogate runs alone
+    agreement: Agreement
+    race: Race | None  # None without noise
 
 
 @pytree
 class AdaptivePSS(Method):
-    """The default method: local searches and an evolution strategy, which take turns.
+    """The default method: quasi-Newton descents and an evolution strategy, side by side.
 
-    Generation 0 fills the box. A local stage then descends from the best point and from others,
-    following the constraints. A global stage adapts a prominent region, and restarts it. Each gets
-    more of the budget while it finds more. Scouts redraw one variable of the best point, and on a
-    separable function they scan every variable before the global stage begins.
+    Generation 0 fills the box. After that, three stages share each batch. Descents follow the
+    slopes and the constraints, evolution adapts a prominent region, and a few rows redraw one
+    variable of the best point. Each gets more rows while it finds more. On a short budget with
+    few variables, a quadratic surrogate takes their place.
 
     Args:
         max_evals: the budget. Any part of it that does not fill a generation is left unspent.
@@ -64,12 +64,11 @@ class AdaptivePSS(Method):
 
     max_evals: int = static(default=30_000)
     batch: int | None = static(default=None)
-    _tuning = Tuning()
 
     def __post_init__(self) -> None:
         vars(self).update(
             max_evals=whole("max_evals", self.max_evals, 1),
-            batch=None if self.batch is None else whole("batch", self.batch, 5),
+            batch=None if self.batch is None else whole("batch", self.batch, _LEAST_BATCH),
         )
         super().__post_init__()
 
@@ -90,171 +89,134 @@ class AdaptivePSS(Method):
         return dataclasses.replace(self, max_evals=max_evals)
 
     def _preferring(self, population: int) -> Self:
-        return self if self.batch else dataclasses.replace(self, batch=max(population, 5))
-
-    def start(self, space: Space) -> Any:
-        tuning, local = self._tuning, self._local_stage(space)
-        credit = 0 if local is None else local.first_turn(self.population, space, tuning)
-        return Memory(
-            begun=jnp.zeros((), bool),
-            previous=unevaluated(space),
-            magnitudes=Magnitudes.of(space, tuning),
-            schedule=Schedule.opening(jnp.asarray(credit, space.dtype)),
-            local=local,
-            evolution=Evolution.blank(self.population, space),
-            scouts=Scouts(jnp.zeros((), jnp.uint32), jnp.zeros((), space.dtype)),
-            separable=None if space.constrained else jnp.zeros((), bool),
-            optima=jnp.full(_AGREEING, jnp.inf, float),
+        return (
+            self if self.batch else dataclasses.replace(self, batch=max(population, _LEAST_BATCH))
         )
 
-    def _local_stage(self, space: Space) -> Multistart | Surrogate | None:
-        short = self.max_evals <= _SHORT_BUDGET * space.size
-        if short and space.size <= _MOST_FOR_SURROGATE and not space.constrained:
-            return Surrogate.blank(self.population, space)
-        return (
-            Multistart.blank(self.population, space) if space.size <= _MOST_FOR_DESCENTS else None
+    def _for_any_budget(self, variables: int, constrained: bool) -> Method:
+        if type(self) is not AdaptivePSS or self.population < _LEAST_BATCH:
+            return self
+        # All that the static budget still does is choose the stages.
+        short = self._is_short(variables, constrained)
+        budget = _SHORT_BUDGET * variables if short else 2**31 - 1
+        return _AnyBudget(budget, self.population, np.int32(self.iterations + 1))
+
+    @property
+    def _generations(self) -> Array:
+        return jnp.asarray(self.iterations + 1, jnp.int32)
+
+    def _is_short(self, variables: int, constrained: bool) -> bool:
+        few = variables <= _MOST_FOR_SURROGATE and not constrained
+        return few and self.max_evals <= _SHORT_BUDGET * variables
+
+    def _stages(self, space: Space) -> tuple[Stage, ...]:
+        rows = self.population
+        if self._is_short(space.size, space.constrained):
+            return (Surrogate(rows),)
+        return Descent(rows), Evolution(rows, generations=self._generations), Coordinates(rows)
+
+    def _explorer(self, state: State) -> tuple[Stage, State]:
+        """Give the stage that has a prominent region, and its view of the state."""
+        index = 0 if state.memory.shares is None else EVOLUTION
+        return self._stages(state.space)[index], state.replace(memory=state.memory.stages[index])
+
+    def init(self, key: Array, problem: Problem, x0: Any = None) -> State:
+        state = super().init(key, problem, x0)
+        unknown = jnp.full((), jnp.nan, float)
+        return state.replace(standard_error=unknown) if state.space.noisy else state
+
+    def start(self, space: Space) -> Any:
+        stages = self._stages(space)
+        return Memory(
+            begun=jnp.zeros((), bool),
+            candidates=jnp.zeros((self.population, space.size), space.dtype),
+            owners=jnp.full(self.population, NOBODY, jnp.int32),
+            stages=tuple(stage.start(space) for stage in stages),
+            shares=Shares.opening(Box.around(space)) if len(stages) > 1 else None,
+            agreement=Agreement.blank(),
+            race=Race.blank(space) if space.noisy else None,
         )
 
     def region(self, state: State) -> tuple[Array, Array]:
-        """Give the box that reaches two standard deviations from the global stage's centre."""
-        space, memory = state.space, state.memory
-        search = memory.evolution.search
-        reach = 2 * search.region.deviations(space)
-        corners = jnp.stack([search.region.centre - reach, search.region.centre + reach])
-        low, high = memory.magnitudes.to_linear(corners, search.logarithmic, space)
-        return jnp.maximum(low, space.lower), jnp.minimum(high, space.upper)
+        """Give the box that reaches two standard deviations from the evolution's mean."""
+        stage, view = self._explorer(state)
+        return stage.region(view)
 
     def converged(self, state: State, tol: Any) -> Array:
-        """Say whether six restarts have ended within `tol` of the best value.
-
-        The tolerance is relative to that value's size, or absolute where this is less than 1.
-        """
-        best, memory = state.best.feasible_value, state.memory
-        agree = jnp.max(memory.optima) - best <= tol * jnp.maximum(abs(best), 1)
-        return agree & jnp.isfinite(best) & (memory.evolution.searches > 1)
+        """Say whether six restarts have ended within `tol` of the best value."""
+        _, view = self._explorer(state)
+        return state.memory.agreement.within(tol, state) & (view.memory.searches > 1)
 
     def propose(self, state: State, draws: Draws) -> Array:
-        memory, space, population = state.memory, state.space, self.population
-        proposal = self._proposal(state)
-        scouts, scouts_view = memory.scouts.points(state, population)
-        x = vary_like(select(proposal.used, proposal.x, scouts), state)
-        logarithmic = select(proposal.used, proposal.logarithmic, scouts_view)
+        x, space = state.memory.candidates, state.space
 
         def fill_the_box() -> Array:
-            return vary_like(space.place(draws.uniform(*x.shape)), x)
+            rows = space.place(draws.uniform(*x.shape))
+            if state.memory.shares is not None:
+                every_third = np.arange(len(x))[:, None] % 3 == 2
+                rows = Magnitudes.of(space).to_linear(rows, jnp.asarray(every_third))
+            return vary_like(rows, x)
 
-        x = lax.cond(memory.begun, lambda: x, fill_the_box)
-        every_third = (lax.iota(jnp.int32, population) % 3 == 2)[:, None]
-        logarithmic = jnp.where(memory.begun, logarithmic, every_third)
-        x = memory.magnitudes.to_linear(x, logarithmic, space)
-        return lax.cond(memory.begun, lambda x: x, with_mixtures, x) if self._may_scan(space) else x
-
-    def _may_scan(self, space: Space) -> bool:
-        return not space.constrained and self.evaluations >= _SCAN_BUDGET * space.size
-
-    def _proposal(self, state: State) -> Proposal:
-        """Give the candidates of the stage whose turn it is."""
-        memory, space, population = state.memory, state.space, self.population
-        proposal = memory.evolution.propose(memory.scouts.rows(population, space, self._tuning))
-        if memory.local is None:
-            return proposal
-        return select(memory.schedule.local, memory.local.propose(population, space), proposal)
+        return lax.cond(state.memory.begun, lambda: x, fill_the_box)
 
     def update(self, state: State, batch: Points, draws: Draws) -> Any:
-        space, tuning = state.space, self._tuning
-        shared = {"begun": state.memory.begun, "magnitudes": state.memory.magnitudes}
-        memory = batched_like(state.memory, state.stalled == 0)._replace(**shared)
-        told = self._generation(state.replace(memory=memory), batch, draws)
-        if memory.local is None:
-            learnt = self._global_turn(memory, told)
+        memory = batched_like(state.memory, state.stalled == 0)._replace(begun=state.memory.begun)
+        box, bits = Box.around(state.space), random_words(batch, draws)
+        state, batch, arrived = in_order_asked(state, batch, memory.candidates, memory.begun, box)
+        owners = jnp.where(arrived, memory.owners, NOBODY)
+
+        memories, optima, proposals = [], [], []
+        for index, stage in enumerate(self._stages(box)):
+            view = state.replace(memory=memory.stages[index])
+            learnt, optimum = stage.learn(view, box, batch, owners == index, bits)
+            memories.append(learnt)
+            optima.append(optimum)
+            proposals.append(stage.proposal(view.replace(memory=learnt), box))
+
+        shares, merged = memory.shares, proposals[0]
+        if shares is None:
+            owners = jnp.zeros_like(owners)
         else:
-            learnt = when(memory.schedule.local, lambda m: self._local_turn(m, told), memory)
-            learnt = when(~memory.schedule.local, lambda m: self._global_turn(m, told), learnt)
-
-        # A scout has luck if it leaps to another basin after the last one was well searched.
-        distant = jnp.any(
-            abs(state.best.x - told.previous.x) > 5 * tuning.settled_size * space.width
+            wanted = proposals[DESCENT].wanted
+            shares, owners = shares.after(state, box, owners, wanted, self._generations)
+            for other in EVOLUTION, COORDINATES:
+                merged = select(owners == other, proposals[other], merged)
+        memory = memory._replace(
+            begun=jnp.ones((), bool),
+            candidates=box.magnitudes.to_linear(merged.x, merged.logarithmic),
+            owners=owners,
+            stages=tuple(memories),
+            shares=shares,
+            agreement=memory.agreement.after(optima, state),
         )
-        leapt = told.scouted & distant & (memory.evolution.resolution < 2 * tuning.settled_size)
-        scouts = memory.scouts.after(~told.used, leapt, space.size)
-        learnt = learnt._replace(begun=jnp.ones((), bool), previous=state.best, scouts=scouts)
-        if self._may_scan(space):
-            tested = is_separable(batch.value, space.size) & (tuning.scan_draws > 0)
-            learnt = learnt._replace(separable=select(memory.begun, memory.separable, tested))
-        return vary_like(learnt, state)
+        return vary_like(memory, state)
 
-    def _generation(self, state: State, batch: Points, draws: Draws) -> Generation:
-        memory, space, best = state.memory, state.space, state.best
-        used = self._proposal(state).used & memory.begun
-        # A gain in the last digits is no reason to change course.
-        margin = jnp.finfo(best.value.dtype).eps ** 0.6 * abs(best.value)
-        gained = best._replace(value=best.value + jnp.nan_to_num(margin, posinf=0)).beats(
-            memory.previous
-        )
-        row = state.best_evaluation - state.generation * self.population
-        by_stage = jnp.any(used & (lax.iota(jnp.int32, self.population) == row))
-        return Generation(
-            number=state.generation,
-            batch=batch,
-            constraints=state.batch_constraints,
-            used=used,
-            best=Incumbent.of(best, memory.magnitudes, space),
-            previous=memory.previous,
-            row=row,
-            gained=gained,
-            scouted=gained & ~by_stage,
-            bits=draws.bits((self.population + 3) * (space.size + 3)),
-            space=space,
-            magnitudes=memory.magnitudes,
-            tuning=self._tuning,
-        )
+    def _absorb(self, state: State, batch: Points) -> State:
+        """Under noise the stages search as ever, between the pauses of a race."""
+        memory, race = state.memory, state.memory.race
+        if race is None:
+            return super()._absorb(state, batch)
+        box, total = Box.around(state.space), self._generations
+        luckiest = select(memory.begun, race.luckiest, state.best)
+        told = super()._absorb(state.replace(best=luckiest), batch)
+        kind = jnp.where(memory.begun, phase(state.generation, total), SEARCHING)
+        rows, arrived = rows_asked(state, batch, memory.candidates, memory.begun, box)
+        race = race.after(kind, told.best, box.snap(memory.candidates), batch.take(rows), arrived)
+        told = race.reported(state, told, kind, batch, rows, arrived)
 
-    def _local_turn(self, memory: Memory, told: Generation) -> Memory:
-        assert memory.local is not None
-        schedule = memory.schedule
-        local, report = memory.local.learn(
-            told, schedule.unpolished, schedule.resuming, ~memory.begun
-        )
-        return memory._replace(
-            local=local,
-            schedule=schedule.after_local(told, report, local.period, memory.separable),
-            evolution=memory.evolution.displaced(told.gained, told.tuning),
-            optima=_with_optimum(memory.optima, report.optimum),
-        )
+        following, (stage, view) = phase(told.generation, total), self._explorer(told)
+        paused = race.candidates(following, stage.centre(view, box), self.population), NOBODY
+        searched = told.memory.candidates, told.memory.owners
+        candidates, owners = select(following == SEARCHING, searched, paused)
+        memory = told.memory._replace(candidates=candidates, owners=owners, race=race)
+        return vary_like(told.replace(memory=memory), state)
 
-    def _global_turn(self, memory: Memory, told: Generation) -> Memory:
-        evolution, optimum = self._evolved(memory, told)
-        restarted = evolution.searches > jnp.maximum(memory.evolution.searches, 1)
-        period = 1 if memory.local is None else memory.local.period
-        return memory._replace(
-            schedule=memory.schedule.after_global(told, restarted, period, self.iterations),
-            evolution=evolution.displaced(told.scouted, told.tuning),
-            optima=_with_optimum(memory.optima, optimum),
-        )
-
-    def _evolved(self, memory: Memory, told: Generation) -> tuple[Evolution, Array]:
-        """Let the global stage learn. On a separable function, it first waits for a scan.
-
-        Until it begins, it leaves every row to the scouts. They find each variable's best basin,
-        and what remains is polishing.
-        """
-        closing = told.number >= self._closing_generation(told.space)
-        if memory.separable is None:
-            return memory.evolution.learn(told, closing, self.evaluations)
-        closing |= memory.separable
-        evolution, optimum = memory.evolution.learn(told, closing, self.evaluations)
-        unfinished = memory.scouts.scan_is_unfinished(told, self.evaluations)
-        waiting = memory.separable & unfinished & (memory.evolution.searches == 0)
-        return select(waiting, memory.evolution, evolution), jnp.where(waiting, jnp.inf, optimum)
-
-    def _closing_generation(self, space: Space) -> Array:
-        """Find when restarts end. Polishing takes some hundreds of evaluations per variable."""
-        share, n = self._tuning.closing_share * self.evaluations, space.size
-        kept = jnp.clip(share, 200.0 * n, 1000.0 * (n + 2)) / self.population
-        return self.iterations - kept.astype(jnp.int32)
+    def _repeats(self, generation: Array) -> Array:
+        return phase(generation, self._generations) != SEARCHING
 
 
-def _with_optimum(optima: Array, optimum: Array) -> Array:
-    """Put a value in the place of the worst, if it is better."""
-    worst = lax.iota(jnp.int32, len(optima)) == lax.argmax(optima, 0, jnp.int32)
-    return jnp.where(worst, jnp.fmin(optima, optimum.astype(optima.dtype)), optima)
+@pytree
+class _AnyBudget(AdaptivePSS):
+    """Its number of generations is a leaf, so another budget needs no new program."""
+
+    _generations: Any = None

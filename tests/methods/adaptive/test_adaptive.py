@@ -26,19 +26,20 @@ def final_values(problem, method=METHOD, runs=10):
     return np.where(results.success, results.fun, np.inf)
 
 
-def test_scouts_cover_each_variables_whole_range():
+def test_redraws_cover_each_variables_whole_range():
     problem = Problem(ellipsoid, [-1] * 6, [1] * 6, args=(0.3,))
     run = jax.device_get(pss_run(KEY, problem, METHOD, record=EVERYTHING))
     best, redrawn = run.populations[0, run.values[0].argmin()], []
     for generation in range(1, 1001):
-        scout = run.populations[generation, -1]
-        (changed,) = np.flatnonzero(scout != best)
-        redrawn.append(scout[changed])
+        redraw = run.populations[generation, 0]
+        (changed,) = np.flatnonzero(redraw != best)
+        redrawn.append(redraw[changed])
         if run.history[generation] < run.history[generation - 1]:
             best = run.populations[generation, run.values[generation].argmin()]
     assert stats.kstest(redrawn, stats.uniform(-1, 2).cdf).pvalue > 1e-3
-    low, high = (corner[:, None] for corner in run.regions)
-    assert np.mean((low <= run.populations) & (run.populations <= high)) > 0.5
+    low, high = run.regions
+    assert np.all((low >= -1) & (low <= high) & (high <= 1))
+    assert np.any(np.all((low <= 0.3) & (high >= 0.3) & (high - low < 0.1), axis=1))
 
 
 def test_it_knows_nothing_of_units():

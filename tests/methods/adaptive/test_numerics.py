@@ -6,19 +6,21 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from helpers import KEY
 from pss_jax import Problem
-from pss_jax._methods.adaptive import linalg, quadratic
-from pss_jax._methods.adaptive.lagrangian import Lagrangian
-from pss_jax._methods.adaptive.magnitudes import Incumbent, Magnitudes
-from pss_jax._methods.adaptive.projection import project
-from pss_jax._methods.adaptive.region import Region
-from pss_jax._methods.adaptive.shape import Shape
-from pss_jax._methods.adaptive.starts import Start
-from pss_jax._methods.adaptive.steps import Linear, bfgs, constrained_step
-from pss_jax._methods.adaptive.tuning import Tuning
+from pss_jax._methods.adaptive import linalg
+from pss_jax._methods.adaptive.box import Box
+from pss_jax._methods.adaptive.descent.hessian import Dense, Limited
+from pss_jax._methods.adaptive.descent.precision import noise_level, probe_lengths
+from pss_jax._methods.adaptive.descent.projection import project
+from pss_jax._methods.adaptive.descent.stencil import Model
+from pss_jax._methods.adaptive.descent.steps import constrained_step
+from pss_jax._methods.adaptive.evolution.gaussian import Gaussian, Weights
+from pss_jax._methods.adaptive.evolution.lagrangian import Lagrangian
+from pss_jax._methods.adaptive.magnitudes import Magnitudes
+from pss_jax._methods.adaptive.noise import Estimate
+from pss_jax._methods.adaptive.surrogate import quadratic
 from pss_jax._problem.constraints import Limits
-from pss_jax.extend import Points, Space
+from pss_jax.extend import Space
 
 
 @pytest.fixture
@@ -50,12 +52,12 @@ def test_a_projection_meets_the_conditions_of_optimality(rng):
 
 def test_the_sqp_step_solves_a_linear_programme_or_gets_as_near_as_it_can(rng):
     cost, a = rng.normal(size=4), rng.normal(size=(6, 4))
-    room, limits = Limits(-np.ones(4), np.ones(4)), Limits(np.full(6, -np.inf), np.zeros(6))
-    solve = jax.jit(constrained_step)
+    room, solve = Limits(-np.ones(4), np.ones(4)), jax.jit(constrained_step)
 
     def step(values):
-        model = Linear(np.r_[0, values], np.c_[cost, a.T])
-        return solve(model, 1e4 * np.eye(4), room, limits, np.zeros(4))
+        model = Model(np.r_[0, values], np.c_[cost, a.T], None, None)
+        wanted = Limits(np.full(6, -np.inf), -values)
+        return solve(model, Dense(1e4 * np.eye(4)), room, wanted, np.zeros(6))
 
     found, multipliers, consistent = step(np.full(6, -0.3))
     truth = optimize.linprog(cost, a, np.full(6, 0.3), bounds=(-1, 1))
@@ -68,9 +70,25 @@ def test_the_sqp_step_solves_a_linear_programme_or_gets_as_near_as_it_can(rng):
 
 
 def test_bfgs_meets_the_secant_condition_and_stays_positive_definite(rng):
-    step, change = rng.uniform(1, 2, (2, 5))
-    np.testing.assert_allclose(bfgs(jnp.eye(5), step, change, step, 2) @ change, step)
-    assert np.linalg.eigvalsh(bfgs(jnp.eye(5), step, -change, step, 2)).min() > 0
+    step, change = jnp.asarray(rng.uniform(1, 2, (2, 5)))
+    for inverse in Dense(jnp.eye(5)), Limited(jnp.ones(5), *jnp.zeros((2, 3, 5))):
+        learnt = inverse.updated(step, change, step, jnp.array(True))
+        np.testing.assert_allclose(learnt.times(change), step)
+        damped = inverse.updated(step, -change, step, jnp.array(True))
+        assert np.linalg.eigvalsh(jax.vmap(damped.times)(jnp.eye(5))).min() > 0
+
+
+def test_the_probes_tell_exact_values_from_rounded_and_noisy_ones(rng):
+    def values(x):
+        exact = np.exp(x)
+        rounded = [float(f"{value:.4e}") for value in exact]
+        return np.c_[exact, np.exp(np.float32(x)), rounded, exact + 1e-3 * rng.normal(size=len(x))]
+
+    steps = np.r_[0, probe_lengths(np.dtype(float))]
+    tables = [values(x + steps) for x in rng.uniform(size=50)]
+    found = np.median([noise_level(table[1:] - table[0]) for table in tables], axis=0)
+    ratios = found / [2e-16, 1e-7, 1e-4, 1e-3]  # over each column's last digit or noise
+    assert np.all((ratios > 0.5) & (ratios < 64))  # each probe is 64 times the one before
 
 
 def test_the_model_recovers_a_quadratic_and_its_least_point(rng):
@@ -78,7 +96,7 @@ def test_the_model_recovers_a_quadratic_and_its_least_point(rng):
     hessian = a @ a.T + np.eye(4)
     values = np.einsum("ki,ij,kj->k", z, hessian, z / 2 - least)
     values[0] = np.inf
-    slope, curvature = jax.jit(quadratic.fit, static_argnums=3)(z, values, np.zeros(4), Tuning())
+    slope, curvature = jax.jit(quadratic.fit)(z, values, np.zeros(4))
     np.testing.assert_allclose(curvature, hessian, atol=0.05)
     solve, free = jax.jit(quadratic.least_point), np.zeros((4, 4))
     np.testing.assert_allclose(solve(slope, curvature, free)[0], least, atol=0.01)
@@ -86,21 +104,29 @@ def test_the_model_recovers_a_quadratic_and_its_least_point(rng):
     assert abs(solve(slope, curvature, np.diag([1.0, 0, 0, 0]))[0][0]) < 1e-5
 
 
-def test_the_region_learns_the_inverse_hessian(rng, precision):
+@pytest.mark.parametrize("count", [4, 7, 30])
+def test_the_weights_are_those_of_cma_es_for_any_number_of_draws(rng, count):
+    ranks = rng.permutation(30).astype(np.int32)
+    better, worse, mass = Weights.of(jnp.asarray(ranks), jnp.int32(count), np.dtype(float))
+    raw = np.where(ranks < count, np.log((count + 1) / 2) - np.log(ranks + 1), 0)
+    np.testing.assert_allclose(better, raw.clip(min=0) / raw[raw > 0].sum(), atol=1e-12)
+    np.testing.assert_allclose(worse, raw.clip(max=0) / -raw[raw < 0].sum(), atol=1e-12)
+    np.testing.assert_allclose(mass, 1 / np.sum(better**2))
+
+
+def test_the_gaussian_learns_the_inverse_hessian(rng, precision):
     ellipse = stats.ortho_group.rvs(6, random_state=0) * np.geomspace(1, 1e3, 6)[:, None]
-    space = Space.of(Problem(None, [-1] * 6, [1] * 6))
+    box = Box.around(Space.of(Problem(None, [-1] * 6, [1] * 6)))
 
-    def generation(region, z):
-        sample = region.sample(z, space)
-        values = jnp.sum(((region.centre[None] + sample.offsets) @ jnp.asarray(ellipse.T)) ** 2, 1)
-        ranks, drawn = values.argsort().argsort(), jnp.ones(30, bool)
-        return region.learn(sample, ranks, drawn, jnp.ones(()), space, Tuning()), None
+    def generation(gaussian, z):
+        sample = gaussian.sample(z, box)
+        values = jnp.sum((gaussian.points(sample.z, box) @ jnp.asarray(ellipse.T)) ** 2, 1)
+        weights = Weights.of(values.argsort().argsort().astype(jnp.int32), jnp.int32(30), box.dtype)
+        return gaussian.learnt(sample, weights, jnp.ones(()), box), None
 
-    region = Region.around(jnp.full(6, 0.5), 0.3, Shape.round(6, space.dtype))
-    region, _ = jax.lax.scan(generation, region, jnp.asarray(rng.normal(size=(100, 30, 6))))
-    forward, inverse = np.asarray(region.shape, float)
-    assert np.linalg.cond(ellipse @ forward) < 10  # from 1,000
-    np.testing.assert_allclose(inverse @ forward, np.eye(6), atol=0.3)
+    first = Gaussian.around(jnp.full(6, 0.5), 0.3, box)
+    last, _ = jax.lax.scan(generation, first, jnp.asarray(rng.normal(size=(100, 30, 6))))
+    assert np.linalg.cond(ellipse @ np.asarray(last.factor, float)) < 10  # from 1,000
 
 
 def test_the_lagrangian_ranks_alike_whatever_the_constraints_units(rng):
@@ -109,8 +135,8 @@ def test_the_lagrangian_ranks_alike_whatever_the_constraints_units(rng):
     @jax.jit
     def levels(units):
         limits, scaled = Limits(jnp.array([-jnp.inf, 0]), jnp.zeros(2)), constraints * units[None]
-        drawn, pace = jnp.ones(20, bool), jnp.ones(())
-        fitted = Lagrangian.blank(limits).adapted(values, scaled, drawn, pace, limits, Tuning())
+        drawn, rate = jnp.ones(20, bool), jnp.ones(())
+        fitted = Lagrangian.blank(limits).adapted(values, scaled, drawn, rate, limits)
         return fitted(values, scaled, limits)
 
     np.testing.assert_allclose(levels(np.array([1e-9, 1e9])), levels(np.ones(2)))
@@ -119,21 +145,22 @@ def test_the_lagrangian_ranks_alike_whatever_the_constraints_units(rng):
 
 def test_the_logarithmic_view_spreads_wide_variables_over_their_decades():
     space = Space.of(Problem(None, [1e-12, -1e6, -100, 1], [1e-3, 1e6, 100, 10]))
-    view = Magnitudes.of(space, Tuning())
+    view = Magnitudes.of(space)
     rows = space.place(jnp.array([[0.0] * 4, [0.5] * 4, [0.75] * 4, [1.0] * 4]))
-    x = view.to_linear(rows, jnp.array(True), space)
+    x = view.to_linear(rows, jnp.array(True))
     assert 1e-8 < x[1, 0] < 1e-7
     np.testing.assert_allclose(x[:, 1], [-1e6, 0, 100, 1e6], atol=0.1)
     np.testing.assert_array_equal(x[:, 2:], rows[:, 2:])
-    np.testing.assert_allclose(view.to_logarithmic(x[2], space), rows[2])
+    np.testing.assert_allclose(view.view(x[2], jnp.array(True)), rows[2])
 
 
-def test_a_hop_from_one_wall_can_land_inside_the_other():
-    space = Space.of(Problem(None, [-np.pi, 0], [np.pi, 1]))
-    stuck = Points(jnp.array([np.pi, 0.5]), jnp.ones(()), None)
-    best = Incumbent.of(stuck, Magnitudes.of(space, Tuning()), space)
-    shaking = Tuning(hop_share=1, shaken_share=1)
-    u = jax.random.uniform(KEY, (200, 8))
-    x = jax.vmap(lambda u: Start.choose(u, jnp.array(False), best, space, shaking).x)(u)
-    assert np.all((abs(x[:, 0]) <= np.pi) & (abs(x[:, 0]) > 2))
-    assert 0.35 < np.mean(x[:, 0] < 0) < 0.65
+def test_estimates_join_to_the_mean_and_standard_error_of_all_finite_values(rng):
+    values = 1e6 + rng.normal(size=(3, 8))
+    values[1, 2] = np.inf
+    total = Estimate.blank()
+    for row in values:
+        total = total.joined(Estimate.of(jnp.asarray(row), jnp.ones(8, bool)))
+    finite = values[np.isfinite(values)]
+    np.testing.assert_allclose(
+        [total.mean, total.standard_error], [finite.mean(), stats.sem(finite)]
+    )

@@ -7,9 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .linalg import divide, dot, eigh, ridge
-from .tuning import Tuning
+from ..linalg import divide, dot, eigh, ridge
 
+# A value at distance r, which is v times the typical one, is taken to have the error
+# _ERROR × (1/2 + r^_POWER + _HEIGHT × v).
+_ERROR = 0.01
+_POWER = 2.3
+_HEIGHT = 3
 _SHIFTS = np.concatenate([[1e-7], np.geomspace(1e-3, 1.001, 40)])  # in slopes
 
 
@@ -17,7 +21,7 @@ def coefficients(n: int) -> int:
     return (n + 1) * (n + 2) // 2
 
 
-def fit(z: Array, values: Array, curvatures: Array, tuning: Tuning) -> tuple[Array, Array]:
+def fit(z: Array, values: Array, curvatures: Array) -> tuple[Array, Array]:
     """Give the gradient at 0 and the Hessian, from the values at rows of `z` less that at 0.
 
     Far and high points count less. Where the points leave the Hessian open, it stays as near as
@@ -33,8 +37,8 @@ def fit(z: Array, values: Array, curvatures: Array, tuning: Tuning) -> tuple[Arr
     typical = jnp.exp(
         divide(jnp.sum(jnp.log(jnp.where(above, values, 1))), jnp.sum(above, dtype=z.dtype))
     )
-    remoteness = tuning.model_floor + jnp.linalg.norm(z, axis=1) ** tuning.model_power
-    errors = tuning.model_error * (remoteness + tuning.model_height * abs(values) / typical)
+    remoteness = 0.5 + jnp.linalg.norm(z, axis=1) ** _POWER
+    errors = _ERROR * (remoteness + _HEIGHT * abs(values) / typical)
     weights = jnp.where(sound, 1 / errors, 0)
     rest = values - dot(z**2, curvatures) / 2
     penalties = jnp.asarray([0.01] * (1 + n) + [1] * len(i), z.dtype)

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._problem.constraints import Limits
-from .linalg import divide
-from .tuning import Tuning
+from ...._problem.constraints import Limits
+from ..linalg import divide
+
+_PENALTY_RATE = 0.2
+_MULTIPLIER_RATE = 0.3
 
 
 class Lagrangian(NamedTuple):
@@ -32,9 +34,8 @@ class Lagrangian(NamedTuple):
         values: Array,
         constraints: Array,
         drawn: Array,
-        pace: Array,
+        rate: Array,
         limits: Limits,
-        tuning: Tuning,
     ) -> "Lagrangian":
         """Learn from the rows of a batch that are marked as `drawn` from the region."""
         constraints = jnp.maximum(constraints, -1e15)
@@ -43,12 +44,12 @@ class Lagrangian(NamedTuple):
         _, spread = _moments(plain[:, None], sound)
         centre, spreads = _moments(constraints, sound)
         spread = jnp.where(spread > 0, spread, 1)
-        suited = tuning.penalty * divide(spread, spreads * (spreads + limits.excess(centre)))
+        suited = divide(spread, spreads * (spreads + limits.excess(centre)))
         known = (self.penalties > 0) & (suited > 0)
-        blended = self.penalties * (suited / self.penalties) ** tuning.penalty_rate
+        blended = self.penalties * (suited / self.penalties) ** _PENALTY_RATE
         penalties = jnp.where(known, blended, jnp.maximum(suited, self.penalties))
         force = self._replace(penalties=penalties)._forces(centre[None], limits)[0]
-        multipliers = self.multipliers + tuning.multiplier_rate * pace.astype(force.dtype) * (
+        multipliers = self.multipliers + _MULTIPLIER_RATE * rate.astype(force.dtype) * (
             force - self.multipliers
         )
         usable = jnp.isfinite(multipliers + penalties)

@@ -1,0 +1,1 @@
+"""The local stage: quasi-Newton descents on finite differences."""

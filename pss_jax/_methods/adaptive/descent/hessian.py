@@ -1,0 +1,86 @@
+"""BFGS estimates of the inverse Hessian: a matrix, or for many variables the last few steps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...._problem.points import select
+from ..linalg import divide, dot
+
+_MOST_FOR_MATRIX = 200  # variables
+_PAIRS = 30
+
+
+class Dense(NamedTuple):
+    matrix: Array
+
+    def times(self, vector: Array) -> Array:
+        return dot(self.matrix, vector)
+
+    def updated(self, step: Array, change: Array, expected: Array, teaches: Array) -> "Dense":
+        """Learn from the `change` in the gradient over a step, where it `expected` another.
+
+        BFGS is slow to lengthen its steps, so the whole matrix first grows, by up to twice, if the
+        curvature was less than expected (Al-Baali).
+        """
+        curvature, assumed = jnp.sum(step * change), jnp.sum(step * expected)
+        growth = jnp.where(curvature > 0, jnp.clip(assumed / curvature, 1, 2), 1)
+        change, curvature = _damped(change, curvature, expected / growth, assumed / growth)
+        mapped, scaled = growth * self.times(change), step / curvature
+        half = (curvature + jnp.sum(change * mapped)) / 2 * scaled - mapped
+        sound = jnp.all(teaches & (curvature > 0) & jnp.isfinite(half * scaled))
+        updated = growth * self.matrix + scaled[:, None] * half[None] + half[:, None] * scaled[None]
+        return Dense(jnp.where(sound, updated, self.matrix))
+
+
+class Limited(NamedTuple):
+    """L-BFGS (Nocedal). Each pair is scaled so that its product is 1; the newest comes last."""
+
+    diagonal: Array
+    steps: Array
+    changes: Array
+
+    def times(self, vector: Array) -> Array:
+        def backward(rest: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            share = jnp.sum(pair[0] * rest)
+            return rest - share * pair[1], share
+
+        def forward(result: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            step, change, share = pair
+            return result + (share - jnp.sum(change * result)) * step, None
+
+        rest, shares = lax.scan(backward, vector, (self.steps, self.changes), reverse=True)
+        return lax.scan(forward, self.diagonal * rest, (self.steps, self.changes, shares))[0]
+
+    def updated(self, step: Array, change: Array, expected: Array, teaches: Array) -> "Limited":
+        curvature = jnp.sum(step * change)
+        # It rescales at every step, so any positive curvature will do.
+        assumed = jnp.where(curvature > 0, 0, jnp.sum(step * expected))
+        change, curvature = _damped(change, curvature, expected, assumed)
+        scale = divide(curvature, jnp.sum(change**2 * self.diagonal))
+        steps, changes = (
+            jnp.concatenate([old[1:], new[None] / jnp.sqrt(curvature)])
+            for old, new in ((self.steps, step), (self.changes, change))
+        )
+        sound = teaches & (scale > 0) & jnp.isfinite(scale)
+        return select(sound, Limited(scale * self.diagonal, steps, changes), self)
+
+
+InverseHessian = Dense | Limited
+
+
+def from_diagonal(diagonal: Array) -> InverseHessian:
+    n = len(diagonal)
+    if n <= _MOST_FOR_MATRIX:
+        return Dense(jnp.where(np.eye(n, dtype=bool), diagonal[None], 0))
+    return Limited(diagonal, *jnp.zeros((2, _PAIRS, n), diagonal.dtype))
+
+
+def _damped(
+    change: Array, curvature: Array, expected: Array, assumed: Array
+) -> tuple[Array, Array]:
+    """Blend in the expected change as far as is needed to stay positive definite (Powell)."""
+    weight = jnp.where(curvature < 0.2 * assumed, 0.8 * assumed / (assumed - curvature), 1)
+    return weight * change + (1 - weight) * expected, weight * curvature + (1 - weight) * assumed

@@ -1,0 +1,190 @@
+"""One quasi-Newton descent, which with constraints is SQP.
+
+A trial point is evaluated together with its neighbours, so an iteration can take just one batch.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._problem.constraints import Limits
+from ...._problem.points import select
+from ..box import Box
+from .hessian import InverseHessian, from_diagonal
+from .merit import Merit
+from .precision import spacings
+from .stencil import CENTRAL, FORWARD, PROBED, Model, Stencil
+from .steps import box_step, constrained_step, wanted_changes
+
+_FIRST_SPACING = 1e-3
+_FIRST_RADIUS = 0.2
+_OVERSHOOT = 8  # the length of a first quasi-Newton step, in radii
+_REMEASURE = 2  # failures in a row, after which the slopes are in doubt,
+_PATIENCE = 7  # and after which the descent ends
+_HOPELESS = 100  # it also ends when behind the best by this many times its progress
+
+
+class Trial(NamedTuple):
+    """Where to evaluate next."""
+
+    x: Array
+    spacing: Array
+    kind: Array  # of the stencil
+
+
+class Iterate(NamedTuple):
+    x: Array
+    model: Model  # at x; its values are infinite until the first stencil is complete
+    inverse_hessian: InverseHessian
+    merit: Merit | None  # None without constraints
+    radius: Array  # the longest step, in boxes
+    share: Array  # of the quasi-Newton step that the trial takes; 0 if it only measures
+    progress: Array  # the recent fall of the merit in one iteration
+    failures: Array  # in a row
+
+    @classmethod
+    def blank(cls, box: Box) -> "Iterate":
+        n, m = box.size, 0 if box.limits is None else len(box.limits.high)
+
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros(shape, box.dtype)
+
+        model = Model(zeros(1 + m) + jnp.inf, zeros(n, 1 + m), zeros(n, 1 + m), zeros(1 + m))
+        merit = Merit(zeros(m), zeros(m), jnp.ones((), bool)) if box.constrained else None
+        return cls(box.lower, model, from_diagonal(zeros(n)), merit, *zeros(4))
+
+    @property
+    def begun(self) -> Array:
+        return self.model.values[0] < jnp.inf
+
+    def restarted(self, x: Array, box: Box) -> tuple["Iterate", Trial]:
+        """Forget this descent. Its first stencil will overwrite all else."""
+        model = self.model._replace(values=jnp.full_like(self.model.values, jnp.inf))
+        merit = self.merit and self.merit.forgotten()
+        trial = Trial(box.snap(x), jnp.full_like(x, _FIRST_SPACING), jnp.int32(PROBED))
+        return self._replace(model=model, merit=merit, share=0 * self.share), trial
+
+    def level(self, box: Box) -> Array:
+        return self.model.values[0] if self.merit is None else self.merit(self.model.values, box)
+
+    def gains(self, stencil: Stencil, box: Box) -> tuple[Array, Array]:
+        """Give the promised fall in merit to a stencil's centre, and the real one."""
+        step, values = (stencil.centre - self.x) * box.per_width, stencil.table[0]
+        if self.merit is None:
+            return -jnp.sum(step * self.model.gradient), self.model.values[0] - values[0]
+        return self.merit.gains(self.model, step, values, box)
+
+    def judged(
+        self, stencil: Stencil, gains: tuple[Array, Array], relaxed: Array, careful: Array, box: Box
+    ) -> "Iterate":
+        """Move to a stencil's centre if it is better, and adapt the radius and the curvature.
+
+        Args:
+            relaxed: whether stepped variables move, which takes long steps.
+            careful: begin with Newton's step for the curvatures along the variables.
+        """
+        found, step = stencil.model(self.model, box), (stencil.centre - self.x) * box.per_width
+        (promised, gained), first, stepped = gains, ~self.begun, self.share > 0
+        accepted = ~stepped | (gained > 0)
+        good, failed = gained > promised / 4, ~(stepped & (gained > jnp.maximum(promised / 100, 0)))
+        model = select(accepted, found, self.model)
+
+        length = jnp.sqrt(jnp.sum(step**2))
+        parabola = jnp.fmin(jnp.fmax(promised / (2 * (promised - gained)), 0.1), 0.5)
+        radius = jnp.where(good, jnp.maximum(self.radius / 2, 2 * length), length)
+        radius = jnp.where(failed, parabola * length, radius)
+        radius = jnp.where(stepped, radius, 10 * self.radius)  # which poor slopes had shrunk
+        # If the variables interact, Newton's step fails, and its scales would only mislead.
+        refuted = careful & stepped & (self.progress == 0) & (self.failures == 0) & ~good
+        opening = jnp.where(relaxed, 1.5 * _FIRST_RADIUS * jnp.sqrt(box.n), _FIRST_RADIUS)
+        radius = jnp.where(refuted, jnp.minimum(radius, opening), radius)
+        radius = jnp.where(first, jnp.where(careful, jnp.sqrt(box.n), opening), radius)
+
+        guess = _guess(model, stencil.first != 0, _OVERSHOOT * opening, first & careful)
+        # A step that overshot has its slopes measured too, unless its stencil was cut short.
+        learnt = self._learnt(step, found, stepped & accepted, stepped & (stencil.left(box) <= 0))
+        progress = jnp.where(stepped, jnp.fmax(gained, self.progress / 2), self.progress)
+        return self._replace(
+            x=jnp.where(accepted, stencil.centre, self.x),
+            model=model,
+            inverse_hessian=select(first | refuted, guess, learnt),
+            radius=radius,
+            progress=jnp.where(first, 0, progress),
+            failures=jnp.where(failed & ~first, self.failures + 1, 0),
+        )
+
+    def _learnt(
+        self, step: Array, found: Model, accepted: Array, measured: Array
+    ) -> InverseHessian:
+        """Give the inverse Hessian of the Lagrangian after a step."""
+        multipliers = step[:0] if self.merit is None else self.merit.multipliers
+        old, old_slope = self.model.lagrangian(multipliers)
+        new, new_slope = found.lagrangian(multipliers)
+        change = jnp.where(step != 0, new_slope - old_slope, 0)
+        # A rejected step teaches the curvature only if the function was nearly quadratic along it.
+        cubic = abs(new - old - jnp.sum(step * (old_slope + new_slope)) / 2)
+        teaches = accepted | (measured & (cubic < jnp.sum(step * change) / 10))
+        if self.merit is not None:
+            teaches &= self.merit.consistent
+        expected = jnp.where(step != 0, -self.share * old_slope, 0)
+        return self.inverse_hessian.updated(step, change, expected, teaches)
+
+    def planned(self, box: Box) -> tuple["Iterate", Trial]:
+        """Choose the next trial point, or to measure the slopes and the noise at `x` again."""
+        x, model, merit, inverse = self.x, self.model, self.merit, self.inverse_hessian
+        walls = box.encode(box.least), box.encode(box.most)
+        room = Limits(*((wall - x) * box.per_width for wall in walls))
+        if merit is None:
+            step = box_step(model.gradient, inverse, room, self.radius)
+        else:
+            wanted = wanted_changes(model, x, box)
+            step, *solution = constrained_step(model, inverse, room, wanted, merit.multipliers)
+            merit = merit.following(*solution)
+        again = self.failures == _REMEASURE
+        share = jnp.where(again, 0, jnp.fmin(self.radius / jnp.sqrt(jnp.sum(step**2)), 1))
+        trial = box.snap(x + jnp.where(jnp.isfinite(step), share * step, 0) * box.width)
+
+        spacing = spacings(model.noise, jnp.sqrt(jnp.sum(model.slopes**2, 0)), model.curvatures)
+        # Forward differences will not do if their error alone would cause as large a step.
+        error = jnp.where(step != 0, model.curvatures[:, 0] * spacing, 0)
+        coarse = jnp.sum(error * inverse.times(error)) > abs(jnp.sum(step * model.gradient))
+        kind = jnp.where(again, PROBED, jnp.where(coarse, CENTRAL, FORWARD))
+        return self._replace(merit=merit, share=share), Trial(trial, spacing, kind)
+
+    def is_over(self, trial: Array, loose: Array, best: Array, box: Box) -> Array:
+        """Say whether there is no use in going on.
+
+        Args:
+            loose: marks the stepped variables that may move.
+            best: the run's best feasible value.
+        """
+        level, eps = self.level(box), jnp.finfo(box.dtype).eps
+        moved, patience = trial != self.x, jnp.asarray(_PATIENCE)
+        if box.step is not None:
+            # Once rounding undoes the stepped variables' part of a step, the rest only crawls.
+            moved &= loose | ~jnp.any(loose)
+            patience = jnp.where(jnp.any(loose), _REMEASURE, _PATIENCE)
+        negligible = jnp.maximum(
+            (level - best.astype(box.dtype)) / _HOPELESS, 10 * eps * abs(level)
+        )
+        going = (self.progress == 0) | (self.progress >= negligible)
+        going &= (self.failures < patience) & jnp.isfinite(level)
+        return ~jnp.any(going & (moved | (self.share == 0)))
+
+    def optimum(self, box: Box) -> Array:
+        """Give the value at which it has ended, or ∞ if that is no feasible optimum."""
+        level, value, found = self.level(box), self.model.values[0], self.progress > 0
+        if self.merit is not None:
+            slight = jnp.sqrt(jnp.finfo(box.dtype).eps) * abs(value) + self.progress
+            found &= (level - value <= slight) & self.merit.consistent
+        return jnp.where(found, level, jnp.inf)
+
+
+def _guess(model: Model, moving: Array, length: Array, newton: Array) -> InverseHessian:
+    """Take Newton's scales, or else one long step: BFGS soon mends too long, but not too short."""
+    steepness = jnp.sqrt(jnp.sum(model.gradient**2))
+    slight = jnp.where(steepness > 0, steepness, 1) / length
+    measured = jnp.maximum(abs(model.curvatures[:, 0]), abs(model.gradient))
+    curvatures = jnp.where(newton, jnp.maximum(measured, 1e-6 * slight), slight)
+    return from_diagonal(jnp.where(moving, 1 / curvatures, 0))

@@ -1,0 +1,138 @@
+"""Descents side by side, each of which starts again when it ends."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...._backend.pytree import pytree
+from ...._backend.random import unit
+from ...._backend.transforms import when
+from ...._problem.points import Points, select
+from ...._problem.space import Space
+from ...method import State, unevaluated
+from ..box import Box
+from ..stage import Proposal, Stage
+from .iteration import Iterate
+from .starts import Start, draw_start
+from .stencil import Stencil
+
+_MOST_LANES = 6
+
+
+class Lane(NamedTuple):
+    """One descent after another, in one block of rows."""
+
+    iterate: Iterate
+    stencil: Stencil
+    start: Start
+
+
+class Memory(NamedTuple):
+    lanes: Lane  # along a leading axis
+    polished: Points  # the last best point that a descent found or started from, without x
+
+
+@pytree
+class Descent(Stage):
+    """The first lane also polishes the best points that other stages find.
+
+    The first row of a batch is in no lane, since hybrids and adapters overwrite it.
+    """
+
+    def _layout(self, space: Space) -> tuple[int, int]:
+        """Give the number of lanes, and the rows of each."""
+        lanes = min(max((self.population - 1) // (space.size + 1), 1), _MOST_LANES)
+        return lanes, max((self.population - 1) // lanes, 1)
+
+    def start(self, space: Space) -> Memory:
+        box, (count, _) = Box.around(space), self._layout(space)
+        iterate = Iterate.blank(box)
+        lane = Lane(iterate, Stencil.blank(len(iterate.model.values), box), Start.plain(box))
+        lanes = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), lane)
+        return Memory(lanes, unevaluated(space).without_x())
+
+    def proposal(self, state: State, box: Box) -> Proposal:
+        count, size = self._layout(box)
+
+        def block(lane: Lane) -> Proposal:
+            wanted = lax.iota(jnp.int32, size) < lane.stencil.left(box)
+            logarithmic = jnp.broadcast_to(lane.start.logarithmic, (size, 1))
+            return Proposal(lane.stencil.points(size, box), logarithmic, wanted)
+
+        def as_batch(blocks: Array) -> Array:
+            rows = blocks.reshape(count * size, *blocks.shape[2:])
+            padding = [(self.population - len(rows), 0, 0)] + [(0, 0, 0)] * (rows.ndim - 1)
+            return lax.pad(rows, np.zeros((), rows.dtype), padding)
+
+        return jax.tree.map(as_batch, jax.vmap(block)(state.memory.lanes))
+
+    def learn(
+        self, state: State, box: Box, batch: Points, own: Array, bits: Array
+    ) -> tuple[Memory, Array]:
+        memory, best, (count, size) = state.memory, state.best, self._layout(box)
+        values = batch.value[:, None]
+        if state.batch_constraints is not None:
+            # A constraint of -∞ is met, and must not turn sums into NaN.
+            values = jnp.concatenate([values, jnp.maximum(state.batch_constraints, -1e30)], axis=1)
+        blocks = values[-count * size :].astype(box.dtype).reshape(count, size, -1)
+        # Points after one that is missing are asked for again.
+        missing = ~own[-count * size :].reshape(count, size)
+        arrived = jnp.min(jnp.where(missing, lax.iota(jnp.int32, size)[None], size), axis=1)
+
+        row = state.best_evaluation - state.generation * self.population
+        found = (row >= 0) & own.at[row].get(mode="clip")
+        unpolished = best.beats(memory.polished) & ~found
+        polish = (np.arange(count) == 0) & unpolished
+        u = unit(bits[: count * (2 * box.size + 4)], box.dtype).reshape(count, -1)
+        advance = functools.partial(
+            _advance, best=best, opening=~memory.polished.informative, box=box
+        )
+        lanes, ended, optima = jax.vmap(advance)(memory.lanes, blocks, arrived, polish, u)
+        polished = select(found | ended[0], best.without_x(), memory.polished)
+        return Memory(lanes, polished), jnp.min(optima)
+
+
+def _advance(
+    lane: Lane,
+    values: Array,
+    arrived: Array,
+    polish: Array,
+    u: Array,
+    best: Points,
+    opening: Array,
+    box: Box,
+) -> tuple[Lane, Array, Array]:
+    """Take in a lane's rows. Also say whether its descent has ended, and at which optimum."""
+    before, stencil, start = lane.iterate, lane.stencil.filled(values, arrived), lane.start
+    loose, gains = start.loose(box), before.gains(stencil, box)
+    # The rest of a stencil is not worth evaluating if its centre is rejected.
+    promising = jnp.where(before.share > 0, gains[1] > 0, jnp.isfinite(stencil.table[0, 0]))
+    waiting = (stencil.left(box) > 0) & (promising | (stencil.done == 0))
+    # A descent that has not yet had a turn moves to a new best point.
+    outdated = polish & (stencil.done == 0) & ~before.begun
+    if start.held is not None:
+        outdated &= ~jnp.any(start.held)
+
+    def step(_: tuple[Lane, Array, Array]) -> tuple[Lane, Array, Array]:
+        careful = ~start.independent & (not box.constrained)
+        iterate, trial = before.judged(stencil, gains, jnp.any(loose), careful, box).planned(box)
+        ended = over = iterate.is_over(trial.x, loose, best.feasible_value, box) | outdated
+        optimum = iterate.optimum(box)
+        x, fresh = draw_start(u, best, polish, opening, box)
+        if start.held is not None:
+            # A descent that moved stepped variables goes on from its end with them held.
+            holding = jnp.any(loose) & jnp.any(box.continuous) & iterate.begun & ~outdated
+            x, fresh = select(holding, (iterate.x, start._replace(held=box.stepped)), (x, fresh))
+            ended &= ~holding
+        restarted = *iterate.restarted(x, box), fresh
+        iterate, trial, following = select(over, restarted, (iterate, trial, start))
+        moved = stencil.moved(trial.x, trial.spacing, following.held, trial.kind, box)
+        optimum = jnp.where(ended & start.independent, optimum, jnp.inf)
+        return Lane(iterate, moved, following), ended, optimum
+
+    unchanged = Lane(before, stencil, start), jnp.zeros((), bool), jnp.full((), jnp.inf, box.dtype)
+    return when(~waiting | outdated, step, unchanged)

@@ -1,0 +1,54 @@
+"""Where a descent starts: at the best point, near it (basin hopping), or anywhere."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._problem.points import Points, select
+from ..box import Box
+
+_LONGEST_HOP = 0.15  # in boxes
+
+
+class Start(NamedTuple):
+    held: Array | None  # marks the stepped variables that stay as they are, if there are any
+    logarithmic: Array  # whether the descent sees the box through `Magnitudes`
+    independent: Array  # whether it owes nothing to the best point
+
+    @classmethod
+    def plain(cls, box: Box) -> "Start":
+        no = jnp.zeros((), bool)
+        return cls(None if box.step is None else jnp.zeros(box.size, bool), no, no)
+
+    def loose(self, box: Box) -> Array:
+        """Mark the stepped variables that may move."""
+        return box.stepped if self.held is None else box.stepped & ~self.held
+
+
+def draw_start(
+    u: Array, best: Points, polish: Array, opening: Array, box: Box
+) -> tuple[Array, Start]:
+    """Choose from 2n + 4 uniform numbers.
+
+    Args:
+        polish: take the best point itself.
+        opening: the best point is only that of a first batch, and not worth hopping from.
+    """
+    place, chance, (origin, kind, size, view) = u[: box.size], u[box.size : -4], u[-4:]
+    logarithmic = box.magnitudes.draw_view(box.magnitudes.suit(best.x), view) & ~(polish & opening)
+    independent = ~polish & ((origin < 0.5) | opening)
+    x, anywhere = box.magnitudes.view(best.x, logarithmic), box.lower + place * box.width
+
+    shaken = x + (2 * place - 1) * _LONGEST_HOP * size**2 * box.width
+    redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < 2, anywhere, x)
+    near, held = jnp.where(kind < 0.5, shaken, redrawn), None
+    if box.step is not None:
+        # A change of one stepped variable may pay only once the others have followed.
+        chosen = box.stepped & (chance == jnp.min(jnp.where(box.stepped, chance, 1)))
+        neighbour = x + jnp.where(chosen, jnp.sign(place - 0.5) * box.reach(x), 0)
+        stepping = jnp.any(chosen) & (size < 0.7) & ~polish & ~independent
+        near = jnp.where(stepping, neighbour, near)
+        held = stepping & jnp.where(kind < 0.3, box.stepped, chosen)
+    x = select(polish, x, select(independent, anywhere, near))
+    return x, Start(held, logarithmic, independent)

@@ -1,0 +1,125 @@
+"""The points that give the slopes at one place. They may take several generations to evaluate.
+
+In order, they are the centre and a neighbour for each variable that can move. A central stencil
+adds a second neighbour for each, which gives its curvature. A probed one also measures the noise.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..box import Box
+from ..linalg import divide
+from .precision import PROBES, noise_level, probe_lengths
+
+FORWARD, CENTRAL, PROBED = np.arange(3, dtype=np.int32)
+
+
+class Model(NamedTuple):
+    """The objective and then each constraint, a column each. Lengths are in boxes."""
+
+    values: Array
+    slopes: Array
+    curvatures: Array  # along each variable
+    noise: Array
+
+    @property
+    def gradient(self) -> Array:
+        return self.slopes[:, 0]
+
+    def lagrangian(self, multipliers: Array) -> tuple[Array, Array]:
+        """Give its value and its gradient."""
+        if not multipliers.size:
+            return self.values[0], self.gradient
+        weights = jnp.concatenate([jnp.ones(1, multipliers.dtype), multipliers])
+        value = jnp.sum(jnp.where(weights != 0, self.values * weights, 0))
+        return value, jnp.sum(self.slopes * weights[None], axis=1)
+
+
+class Stencil(NamedTuple):
+    centre: Array
+    first: Array  # from there to each variable's first neighbour; 0 if it does not move
+    second: Array
+    kind: Array
+    done: Array  # how many of the points have been evaluated
+    table: Array  # their values, a row for each
+
+    @classmethod
+    def blank(cls, functions: int, box: Box) -> "Stencil":
+        """Make one that is complete, and has found nothing."""
+        table = jnp.full((1 + 2 * box.size + PROBES, functions), jnp.inf, box.dtype)
+        zero = jnp.zeros_like(box.lower)
+        return cls(box.lower, zero, zero, jnp.int32(FORWARD), jnp.int32(len(table)), table)
+
+    def moved(self, x: Array, spacing: Array, held: Any, kind: Array, box: Box) -> "Stencil":
+        """Put the neighbours on both sides of `x`, or at a wall both on one side."""
+        least = jnp.finfo(x.dtype).eps ** 0.75 * jnp.maximum(abs(x), 1e-6 * box.width)
+        length = jnp.minimum(jnp.maximum(spacing * box.width, least), box.width / 4)
+        if box.step is not None:
+            cell = box.encode(box.decode(x) + box.step) - x
+            length = jnp.where(box.step > 0, jnp.where(held, 0, cell), length)
+        first = jnp.where(x + length <= box.upper, length, -length)
+        second = jnp.where((x - first >= box.lower) & (x - first <= box.upper), -first, 2 * first)
+        first, second = (box.snap(x + offset) - x for offset in (first, second))
+        return Stencil(x, first, second, kind, jnp.zeros_like(self.done), self.table)
+
+    def _numbers(self, box: Box) -> Array:
+        """Count the variables that move, from 1."""
+        return box.numbers if box.step is None else jnp.cumsum(self.first != 0, dtype=jnp.int32)
+
+    def left(self, box: Box) -> Array:
+        """Say how many points are yet to be evaluated."""
+        count = self._numbers(box)[-1]
+        second = jnp.where(self.kind == PROBED, count + PROBES, self.kind * count)
+        return 1 + count + second - self.done
+
+    def points(self, rows: int, box: Box) -> Array:
+        """Give the next points."""
+        numbers = self._numbers(box)
+        count, place = numbers[-1], (self.done + lax.iota(jnp.int32, rows))[:, None]
+        offset = jnp.where(place == count + numbers[None], self.second[None], 0)
+        offset = jnp.where(place == numbers[None], self.first[None], offset)
+        lengths = jnp.asarray(probe_lengths(box.dtype)).at[place - 2 * count - 1].get(mode="clip")
+        probe = lengths * self._probe_direction(box)[None]
+        return self.centre[None] + jnp.where(place > 2 * count, probe, offset)
+
+    def _probe_direction(self, box: Box) -> Array:
+        """Point into the box, with unequal parts so that no sum of variables stays the same."""
+        parts = (0.5 + np.arange(box.size) * np.sqrt(0.5) % 0.5).astype(box.dtype)
+        lengths = jnp.where(box.continuous, parts * box.width, 0)
+        return jnp.where(self.centre < box.lower + box.width / 2, lengths, -lengths)
+
+    def filled(self, rows: Array, count: Array) -> "Stencil":
+        """Take in the values of the next `count` points, which are the first of `rows`."""
+        row = lax.iota(jnp.int32, len(self.table)) - self.done
+        table = jnp.where((row >= 0)[:, None], _rows(rows, row), self.table)
+        return self._replace(done=self.done + count, table=table)
+
+    def model(self, last: Model, box: Box) -> Model:
+        """Fit a parabola along each variable. A forward stencil takes the `last` curvatures."""
+        numbers, values, central = self._numbers(box), self.table[0], self.kind != FORWARD
+        count = numbers[-1]
+        near, far = ((offset * box.per_width)[:, None] for offset in (self.first, self.second))
+        first = (_rows(self.table, numbers) - values[None]) / near
+        second = (_rows(self.table, count + numbers) - values[None]) / far
+        curvatures = jnp.where(
+            central, _finite(2 * divide(second - first, far - near)), last.curvatures
+        )
+        # Where the first neighbour fails, the second may not.
+        slopes = jnp.where(central & ~jnp.isfinite(first), second, first - curvatures * near / 2)
+
+        probes = _rows(self.table, 1 + 2 * count + lax.iota(jnp.int32, PROBES))
+        # Rounding shrinks with the value. Other noise does not, and the next probes will say so.
+        shrunk = last.noise * jnp.fmin(abs(values / last.values), 1)
+        noise = jnp.where(self.kind == PROBED, noise_level(probes - values[None]), shrunk)
+        return Model(values, _finite(slopes), curvatures, noise)
+
+
+def _rows(table: Array, index: Array) -> Array:
+    return jnp.take(table, index, axis=0, mode="clip")
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)

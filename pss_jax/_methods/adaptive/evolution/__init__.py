@@ -1,0 +1,1 @@
+"""The global stage: an evolution strategy with restarts."""

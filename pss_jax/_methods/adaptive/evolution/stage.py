@@ -1,0 +1,99 @@
+"""An evolution strategy that adapts the prominent region, and restarts it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._backend.pytree import pytree
+from ...._backend.random import gaussian, unit
+from ...._backend.transforms import computed_once
+from ...._problem.points import Points, select
+from ...._problem.space import Space
+from ...method import State
+from ..box import Box
+from ..stage import Proposal, Stage
+from .gaussian import LARGEST_SIZE, Gaussian, Sample
+from .search import Search
+
+FEWEST_DRAWS = 4  # from which it learns
+_PARENTS = 0.6  # times the root of the evaluations left for each variable
+_FIRST_STEP = 100.0  # the most that a first draw reaches, in boxes
+
+
+class Memory(NamedTuple):
+    search: Search
+    sample: Sample  # the next draws
+    searches: Array  # how many have begun
+
+
+@pytree
+class Evolution(Stage):
+    """The first search is wide and as slow as the budget allows. Later ones vary, as in BIPOP."""
+
+    generations: Any = None  # to plan for, which may be traced; by default its own
+
+    def start(self, space: Space) -> Memory:
+        box = Box.around(space)
+        gaussian = Gaussian.around(box.lower + box.width / 2, LARGEST_SIZE, box)
+        search = Search.at(
+            gaussian, jnp.zeros((), bool), jnp.ones((), box.dtype), jnp.ones((), bool), box
+        )
+        z = jnp.zeros((self.population, box.size), box.dtype)
+        return Memory(search, Sample(z, jnp.ones(len(z), bool)), jnp.zeros((), jnp.int32))
+
+    def proposal(self, state: State, box: Box) -> Proposal:
+        search = state.memory.search
+        x = search.gaussian.points(state.memory.sample.z, box)
+        return Proposal(x, jnp.full((len(x), 1), search.logarithmic), jnp.ones(len(x), bool))
+
+    def centre(self, state: State, box: Box) -> Array:
+        search = state.memory.search
+        return box.magnitudes.to_linear(search.gaussian.mean[None], search.logarithmic)[0]
+
+    def region(self, state: State) -> tuple[Array, Array]:
+        """Give the box that reaches two standard deviations from the mean."""
+        box, search = Box.around(state.space), state.memory.search
+        mean = search.gaussian.mean
+        reach = 2 * jnp.sqrt(search.gaussian.variances) * search.gaussian.units(box)
+        corners = jnp.maximum(mean - reach, box.lower), jnp.minimum(mean + reach, box.upper)
+        low, high = box.magnitudes.to_linear(jnp.stack(corners), search.logarithmic)
+        return low, high
+
+    def learn(
+        self, state: State, box: Box, batch: Points, own: Array, bits: Array
+    ) -> tuple[Memory, Array]:
+        search, sample, searches = state.memory
+        adapted, spent = search.adapted(state, box, batch, sample, own)
+        suited = box.magnitudes.suit(state.best.x)
+        enough = jnp.sum(own, dtype=jnp.int32) >= FEWEST_DRAWS
+        ended = enough & (spent | (search.logarithmic & ~suited)) & (searches > 0)
+        over = ended | (searches == 0)
+        fresh = self._successor(state, box, suited, unit(bits[-box.size - 3 :], box.dtype))
+        search = select(over, fresh, select(enough, adapted, search))
+
+        z = computed_once(gaussian(bits[: batch.x.size], box.dtype)).reshape(batch.x.shape)
+        sample = search.gaussian.sample(jnp.where(box.free[None], z, 0), box)
+        optimum = jnp.where(ended & adapted.independent, adapted.record.feasible_value, jnp.inf)
+        return Memory(search, sample, searches + over.astype(jnp.int32)), optimum
+
+    def _successor(self, state: State, box: Box, suited: Array, u: Array) -> Search:
+        """Begin again, slowly at the best point or quickly anywhere, from n + 3 uniform numbers."""
+        best, first = state.best, state.memory.searches == 0
+        place, (kind, width, view) = u[:-3], u[-3:]
+        logarithmic = suited & box.magnitudes.draw_view(suited, view)
+        far = ((kind < 0.5) | ~best.informative) & ~first
+        # The best of a first, random batch says less than the box does. A user's point says more.
+        earlier = state.best_evaluation < state.generation * self.population
+        cold = first & ~(best.informative & (earlier | (state.start is not None)))
+        mean = box.lower + jnp.where(cold, 0.5, place) * box.width
+        mean = jnp.where(cold | far, mean, box.magnitudes.view(best.x, logarithmic))
+        widest = jnp.minimum(LARGEST_SIZE, _FIRST_STEP / jnp.sqrt(box.n))
+        size = widest * jnp.where(first, 1, 30**-width)
+
+        generations = self.iterations + 1 if self.generations is None else self.generations
+        left = jnp.maximum(generations - state.generation, 1).astype(box.dtype) * self.population
+        parents = jnp.where(far, 1, _PARENTS * jnp.sqrt(left / box.n))
+        return Search.at(
+            Gaussian.around(mean, size, box), logarithmic, parents, far | (size > widest / 2), box
+        )

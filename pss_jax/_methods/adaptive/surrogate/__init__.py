@@ -1,0 +1,1 @@
+"""The local stage for short budgets: steps on a quadratic model."""

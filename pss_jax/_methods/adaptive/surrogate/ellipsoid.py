@@ -1,0 +1,47 @@
+"""The surrogate's trust region, which takes on the shape of its models' level sets."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._problem.space import Space
+from ..box import Box
+from ..linalg import dot
+
+_SHAPE_RATE = 0.16
+
+
+class Ellipsoid(NamedTuple):
+    """In boxes, it is the image of the unit ball under `axes`."""
+
+    axes: Array
+    inverse: Array
+    curvatures: Array  # the last model's, along the axes
+
+    @classmethod
+    def ball(cls, radius: float, space: Space) -> "Ellipsoid":
+        eye = jnp.eye(space.size, dtype=space.dtype)
+        return cls(eye * radius, eye / radius, jnp.zeros(space.size, space.dtype))
+
+    def stretched(self, factors: Array) -> "Ellipsoid":
+        """Scale the axes, but to no more than about the box's diagonal."""
+        factors = jnp.minimum(factors, 3 / jnp.linalg.norm(self.axes, axis=0))
+        factors = factors.astype(self.axes.dtype)
+        return Ellipsoid(
+            self.axes * factors[None], self.inverse / factors[:, None], self.curvatures * factors**2
+        )
+
+    def reshaped(self, curvatures: Array, directions: Array, slope: Array, box: Box) -> "Ellipsoid":
+        """Go part of the way to a model's shape, keeping the volume.
+
+        A curvature that is small beside the slope says little, and so does one tenfold the others.
+        """
+
+        def centred(logarithms: Array) -> Array:  # the axes of fixed variables never turn
+            mean = jnp.sum(jnp.where(box.free, logarithms, 0)) / box.n
+            return jnp.where(box.free, logarithms - mean, 0)
+
+        stiffness = centred(jnp.log10(abs(curvatures) + slope + jnp.finfo(slope.dtype).tiny))
+        turned = Ellipsoid(dot(self.axes, directions), dot(directions.T, self.inverse), curvatures)
+        return turned.stretched(10 ** (-_SHAPE_RATE * centred(jnp.clip(stiffness, -1, 1))))

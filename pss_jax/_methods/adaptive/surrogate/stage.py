@@ -1,0 +1,150 @@
+"""Trust-region steps on a quadratic model.
+
+The model is fitted to the nearest points evaluated so far, so none of them is spent on a gradient
+alone, and their errors average out. Its curvature gives the trust region its shape.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...._backend.pytree import pytree
+from ...._backend.random import gaussian, unit
+from ...._problem.points import Points, select
+from ...._problem.space import Space
+from ...method import State
+from ..box import Box
+from ..evolution.gaussian import LEAST_DEVIATION
+from ..linalg import dot, spread_out
+from ..stage import Proposal, Stage
+from .ellipsoid import Ellipsoid
+from .quadratic import coefficients, fit, least_point
+
+_RADIUS = 0.5  # of the first search; later ones have half of it
+_SHRINKAGE = 0.7  # after no gain,
+_NOISY_SHRINKAGE = 0.9  # which under noise says little
+_MEMORY = 0.8  # the share of the last curvature that the next fit starts from
+_HOPELESS = 10  # a search ends when behind the best by this many spreads of value,
+_PATIENCE = 20  # or after this many generations without a gain
+
+
+class Memory(NamedTuple):
+    archive: Points  # an infinite value marks a free row
+    region: Ellipsoid
+    logarithmic: Array  # whether it sees the box through `Magnitudes`
+    rows: Array  # the next candidates; the first is the model's least point
+    lengths: Array  # their distances from the centre, in radii
+    stalled: Array  # generations since it last improved
+    searches: Array  # how many have begun
+    noisy: Array  # whether the problem says so, or one point has given two values
+
+
+@pytree
+class Surrogate(Stage):
+    """It needs whole batches, and has no use for constraints."""
+
+    def start(self, space: Space) -> Memory:
+        size = 2 * max(coefficients(space.size), self.population)
+        x, zero = jnp.zeros((size, space.size), space.dtype), jnp.zeros((), jnp.int32)
+        archive, rows = Points(x, jnp.full(size, jnp.inf, float), None), x[: self.population]
+        region, noisy = Ellipsoid.ball(_RADIUS, space), jnp.asarray(space.noisy)
+        return Memory(archive, region, zero > 0, rows, rows[:, 0], zero, zero, noisy)
+
+    def proposal(self, state: State, box: Box) -> Proposal:
+        memory, rows = state.memory, self.population
+        return Proposal(memory.rows, jnp.full((rows, 1), memory.logarithmic), jnp.ones(rows, bool))
+
+    def centre(self, state: State, box: Box) -> Array:
+        return box.magnitudes.to_linear(state.memory.rows[:1], state.memory.logarithmic)[0]
+
+    def region(self, state: State) -> tuple[Array, Array]:
+        """Give the box round the next candidates."""
+        box, memory = Box.around(state.space), state.memory
+        rows = box.snap(box.magnitudes.to_linear(memory.rows, memory.logarithmic))
+        corners = jnp.min(rows, axis=0), jnp.max(rows, axis=0)
+        return select(memory.searches > 0, corners, (box.lower, box.upper))
+
+    def learn(
+        self, state: State, box: Box, batch: Points, own: Array, bits: Array
+    ) -> tuple[Memory, Array]:
+        """Refit the model and step on it, or start again if there is no more to gain."""
+        best, before, first = state.best, state.memory, state.memory.searches == 0
+        z = gaussian(bits[: batch.x.size], box.dtype).reshape(batch.x.shape)
+        z = spread_out(jnp.where(box.free[None], z, 0).at[0].set(0))
+        viewed = jax.vmap(box.magnitudes.view, (0, None))(batch.x, before.logarithmic)
+        # The first batch may be anyone's, and a best point from before it is a better start still.
+        usable = Points(viewed, jnp.where(own | first, batch.value, jnp.inf), None)
+        earlier = first & (best.value < jnp.min(batch.value))
+        usable = usable.put(-1, select(earlier, best, usable.take(-1)))
+        memory = _stepped(before, usable, z, box)
+        # The best point is evaluated once more, which shows any noise.
+        rows = memory.rows.at[-1].set(jnp.where(first & best.informative, best.x, memory.rows[-1]))
+        memory = memory._replace(rows=rows, searches=jnp.maximum(before.searches, 1))
+
+        record, eps = jnp.min(memory.archive.value), float(jnp.finfo(box.dtype).eps)
+        spread = jnp.min(jnp.where(batch.value > record, batch.value - record, jnp.inf))
+        tiny = ~(jnp.linalg.norm(memory.region.axes) > eps)
+        converged = (spread <= 10 * eps * abs(record)) | tiny
+        hopeless = _HOPELESS * (jnp.max(batch.value) - record) < record - best.value
+        stalled = (memory.stalled >= _PATIENCE) & ~memory.noisy
+        fresh = self._successor(memory, best, z, unit(bits[-box.size - 1 :], box.dtype), box)
+        memory = select(converged | hopeless | stalled, fresh, memory)
+        learning = jnp.any(own) | first
+        return select(learning, memory, before), jnp.where(learning & converged, record, jnp.inf)
+
+    def _successor(self, memory: Memory, best: Points, z: Array, u: Array, box: Box) -> Memory:
+        """Begin anywhere, or in the other view at the best point, from n + 1 uniform numbers."""
+        suited = box.magnitudes.suit(best.x)
+        logarithmic = suited & box.magnitudes.draw_view(suited, u[-1])
+        anywhere, at_best = box.lower + u[:-1] * box.width, box.magnitudes.view(best.x, logarithmic)
+        centre = jnp.where(logarithmic == memory.logarithmic, anywhere, at_best)
+        return self.start(box)._replace(
+            region=Ellipsoid.ball(_RADIUS / 2, box),
+            logarithmic=logarithmic,
+            rows=centre[None] + _RADIUS / 2 * z * box.width[None],
+            searches=memory.searches + 1,
+            noisy=memory.noisy,
+        )
+
+
+def _stepped(memory: Memory, batch: Points, z: Array, box: Box) -> Memory:
+    """Propose the model's least point, and points near it along the other rows of `z`."""
+    pool = memory.archive.join(batch)
+    centre, record = pool.take(pool.leader()), jnp.min(memory.archive.value)
+    improved, old = centre.value < record, memory.archive.take(memory.archive.leader())
+    differs = jnp.isfinite(batch.value - old.value) & (batch.value != old.value)
+    noisy = memory.noisy | jnp.any(differs & jnp.all(batch.x == old.x[None], axis=1))
+    shrinkage = jnp.where(noisy, _NOISY_SHRINKAGE, _SHRINKAGE).astype(box.dtype)
+    growth = jnp.clip(2 * memory.lengths[batch.leader()], shrinkage**3, 3)
+    growth = jnp.where(improved, jnp.where(record < jnp.inf, growth, 1), shrinkage)
+    region = memory.region.stretched(growth)
+
+    offsets = dot((pool.x - centre.x[None]) * box.per_width[None], region.inverse.T)
+    distances = jnp.where(jnp.isfinite(pool.value), jnp.linalg.norm(offsets, axis=1), jnp.inf)
+    nearest = Points(offsets, distances, None).order()[: len(memory.archive.value)]
+    archive = pool.take(nearest)
+    gradient, hessian = fit(
+        offsets[nearest], archive.value - centre.value, _MEMORY * region.curvatures
+    )
+
+    downhill = -dot(gradient, region.inverse)
+    pressing = jnp.where(downhill < 0, centre.x <= box.lower, centre.x >= box.upper)
+    walls = jnp.where((pressing & box.free)[:, None], region.axes, 0)
+    step, curvatures, directions = least_point(gradient, hessian, walls)
+    # The others lie on the sphere that has the step as its diameter.
+    steps = ((step[None] + jnp.maximum(jnp.linalg.norm(step), 0.2) * z) / 2).at[0].set(step)
+    rows = centre.x[None] + dot(steps, region.axes.T) * box.width[None]
+    if box.step is not None:
+        rows += LEAST_DEVIATION * z * box.reach(centre.x)[None] * jnp.sqrt(box.n)
+    reshaped = region.reshaped(curvatures, directions, jnp.linalg.norm(gradient), box)
+    informed = jnp.sum(archive.value < jnp.inf, dtype=box.dtype) > 2 * box.n
+    return memory._replace(
+        archive=archive,
+        region=select(informed, reshaped, region),
+        rows=rows,
+        noisy=noisy,
+        lengths=jnp.linalg.norm(steps, axis=1),
+        stalled=jnp.where(improved, 0, memory.stalled + 1),
+    )
