@@ -126,13 +126,13 @@ class AdaptivePSS(Method):
         return state.replace(standard_error=unknown) if state.space.noisy else state
 
     def start(self, space: Space) -> Any:
-        stages = self._stages(space)
+        stages, budget = self._stages(space), self._generations * self.population
         return Memory(
             begun=jnp.zeros((), bool),
             candidates=jnp.zeros((self.population, space.size), space.dtype),
             owners=jnp.full(self.population, NOBODY, jnp.int32),
             stages=tuple(stage.start(space) for stage in stages),
-            shares=Shares.opening(Box.around(space)) if len(stages) > 1 else None,
+            shares=Shares.opening(Box.around(space), budget) if len(stages) > 1 else None,
             agreement=Agreement.blank(),
             race=Race.blank(space) if space.noisy else None,
         )
@@ -177,8 +177,8 @@ class AdaptivePSS(Method):
         if shares is None:
             owners = jnp.zeros_like(owners)
         else:
-            wanted = proposals[DESCENT].wanted
-            shares, owners = shares.after(state, box, owners, wanted, self._generations)
+            descents, wanted = memories[DESCENT], proposals[DESCENT].wanted
+            shares, owners = shares.after(state, box, owners, descents, wanted, self._generations)
             for other in EVOLUTION, COORDINATES:
                 merged = select(owners == other, proposals[other], merged)
         memory = memory._replace(

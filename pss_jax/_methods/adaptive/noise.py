@@ -114,14 +114,14 @@ class Race(NamedTuple):
 
 
 def _winning_row(batch: Points, arrived: Array) -> Array:
-    """The centre has had no luck to lose, so another wins only by more than a standard error."""
+    """The centre has had no luck to lose, so another wins only by over two standard errors."""
     rows = len(arrived)
     own = (lax.iota(jnp.int32, rows)[None] % 3 == lax.iota(jnp.int32, 3)[:, None]) & arrived[None]
     count, means, squares = Estimate.of(jnp.broadcast_to(batch.value, own.shape), own)
     error = jnp.sqrt(
         2 * jnp.sum(squares) / jnp.maximum(jnp.sum(count) - 3, 1) / jnp.maximum(count[0], 1)
     )
-    means = jnp.where(count > 0, means.at[0].add(-error), jnp.inf)
+    means = jnp.where(count > 0, means.at[0].add(-2 * error), jnp.inf)
     violations = None
     if batch.violation is not None:
         violations = jnp.min(jnp.where(own, batch.violation[None], jnp.inf), axis=1)

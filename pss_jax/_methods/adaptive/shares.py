@@ -9,19 +9,20 @@ from jax import Array, lax
 from ..._problem.points import Points
 from ..method import State, unevaluated
 from .box import Box
+from .descent import stage as descent
 from .evolution.stage import FEWEST_DRAWS
 
 DESCENT, EVOLUTION, COORDINATES = _STAGES = np.arange(3, dtype=np.int32)
 NOBODY = -1
 # An iteration is n + 1 evaluations, which is what a descent needs for one step.
 _FLOORS = 1, 1, 0.3  # each stage's least weight,
-_PEAKS = 24, 8, 8  # and what a success adds to it
-_CONSTRAINED_FLOOR = 6  # of the descents, which alone follow constraints closely
+_PEAKS = 20, 8, 10  # and what a success adds to it
+_CONSTRAINED_FLOOR = 12  # of the descents, which alone follow constraints closely
 _NOISY_FLOOR = 30  # of evolution, whose better points then seldom show as better values
-_LIFETIME = 30  # a success fades over so many of the stage's own iterations
-_RECENT = 5  # iterations, over which the stages' gains are compared
+_LIFETIMES = 30, 15, 60  # a success fades over so many of the stage's own iterations
+_RECENT = 5  # generations, over which the stages' gains are compared
 _TURN = 15  # iterations with which the descents open a run and close it
-_OPENING = 1000  # more evaluations for the opening, since with few variables they try many starts
+_OPENING = 6000  # over n + 1: more evaluations at first, since few variables allow many starts
 
 
 class Shares(NamedTuple):
@@ -31,12 +32,23 @@ class Shares(NamedTuple):
     previous: Points  # the best point before the batch that is out, without x
 
     @classmethod
-    def opening(cls, box: Box) -> "Shares":
-        success = jnp.asarray(_STAGES != COORDINATES, box.dtype)
-        return cls(success, 0 * success, _most_allowance(box), unevaluated(box).without_x())
+    def opening(cls, box: Box, budget: Array) -> "Shares":
+        success, allowance = np.array([not box.noisy, 1, 0], box.dtype), _most_allowance(box)
+        if box.noisy:
+            # Differences seldom survive noise. They get a try if a tenth of the budget allows five
+            # iterations.
+            allowance = jnp.minimum(allowance, budget.astype(box.dtype) / 10 - 5 * (box.n + 1))
+        nothing = unevaluated(box).without_x()
+        return cls(jnp.asarray(success), jnp.zeros(3, box.dtype), allowance, nothing)
 
     def after(
-        self, state: State, box: Box, owners: Array, wanted: Array, generations: Array
+        self,
+        state: State,
+        box: Box,
+        owners: Array,
+        descents: descent.Memory,
+        wanted: Array,
+        generations: Array,
     ) -> tuple["Shares", Array]:
         """Credit the stage that has improved the best point. Also give the next rows' owners.
 
@@ -49,40 +61,47 @@ class Shares(NamedTuple):
             generations: of the whole run.
         """
         rows, spent = len(owners), jnp.sum(owners[None] == _STAGES[:, None], 1, dtype=box.dtype)
-        shares = self._credited(state, box, owners, spent)
-        shared = rows * shares._fractions(box)
+        shares = self._credited(state, box, owners, spent, descents.noise)
+        shared = rows * shares._fractions(descents.progress, box)
         allowance = self.allowance + shared[DESCENT] - spent[DESCENT]
 
         left = generations - 1 - lax.rem(state.generation, generations)
         turn = _TURN * jnp.maximum((box.n + 1) / rows, 1)
-        closing = (left.astype(box.dtype) < turn) & (left < generations // 5)
+        closing = (left.astype(box.dtype) < turn) & (left < generations // 5) & (not box.noisy)
         descending = wanted & ((allowance > 0) | closing)
-        redrawn = jnp.clip(shared[COORDINATES], 1, max(rows - FEWEST_DRAWS, 1))
+        redrawn = rows * shared[COORDINATES] / (rows - shared[DESCENT])
+        redrawn = jnp.clip(redrawn, 1, max(rows - FEWEST_DRAWS, 1))
         evolving = ~descending & (lax.iota(box.dtype, rows) + 1 > redrawn)
         evolving &= jnp.sum(evolving, dtype=jnp.int32) >= FEWEST_DRAWS
         owners = jnp.where(descending, DESCENT, jnp.where(evolving, EVOLUTION, COORDINATES))
         return shares._replace(allowance=jnp.minimum(allowance, _most_allowance(box))), owners
 
-    def _credited(self, state: State, box: Box, owners: Array, spent: Array) -> "Shares":
+    def _credited(
+        self, state: State, box: Box, owners: Array, spent: Array, noise: Array
+    ) -> "Shares":
         best, rows, iteration = state.best, len(owners), box.n + 1
         finder = owners.at[state.best_evaluation - state.generation * rows].get(mode="clip")
-        # A gain in the last digits is no reason to change course.
-        margin = jnp.finfo(best.value.dtype).eps ** 0.6 * abs(best.value)
+        # A gain within the noise or the last digits is no reason to change course.
+        margin = jnp.finfo(best.value.dtype).eps ** 0.6 * abs(best.value) + noise.astype(float)
         gained = best._replace(value=best.value + jnp.nan_to_num(margin)).beats(self.previous)
         found = gained & (finder == _STAGES)
 
-        # Evolution has n²/2 correlations to learn before it can succeed.
-        lifetimes = _LIFETIME * iteration * jnp.where(_STAGES == EVOLUTION, iteration / 2, 1)
+        # Evolution has a whole matrix to learn, so its iteration counts squared.
+        lifetimes = np.array(_LIFETIMES, box.dtype) * jnp.where(
+            _STAGES == EVOLUTION, iteration**2, iteration
+        )
         success = jnp.where(found, 1, self.success * jnp.exp(-spent / lifetimes))
         gain = (self.previous.feasible_value - best.feasible_value).astype(box.dtype)
-        gains = self.gains * jnp.exp(-jnp.minimum(rows / iteration, 1) / _RECENT)
-        gains += jnp.where(found & jnp.isfinite(gain), gain / spent, 0)
+        gains = (1 - 1 / _RECENT) * self.gains
+        gains += jnp.where(found & jnp.isfinite(gain), gain / spent, 0) / _RECENT
         return Shares(success, gains, self.allowance, best.without_x())
 
-    def _fractions(self, box: Box) -> Array:
+    def _fractions(self, progress: Array, box: Box) -> Array:
         """Weigh each success by its gain, except evolution's, whose gains come late."""
-        most = jnp.max(self.gains)
-        relative = jnp.where((self.gains == most) | (_STAGES == EVOLUTION), 1, self.gains / most)
+        # A descent that others have overtaken counts by its own progress, as it may soon lead again.
+        gains = jnp.maximum(self.gains, jnp.where(_STAGES == DESCENT, progress / (box.n + 1), 0))
+        most = jnp.maximum(gains, jnp.max(self.gains))
+        relative = jnp.where((gains == most) | (_STAGES == EVOLUTION), 1, gains / most)
         floors = np.array(_FLOORS, box.dtype)
         if box.constrained:
             floors[DESCENT] = _CONSTRAINED_FLOOR
@@ -93,4 +112,4 @@ class Shares(NamedTuple):
 
 
 def _most_allowance(box: Box) -> Array:
-    return _OPENING + _TURN * (box.n + 1)
+    return _OPENING / (box.n + 1) + _TURN * (box.n + 1)

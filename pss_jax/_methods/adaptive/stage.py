@@ -55,6 +55,12 @@ class Stage(Method):
         return self.learn(state, box, batch, own, random_words(batch, draws))[0]
 
 
+def is_cold(state: State, rows: int) -> Array:
+    """Say whether the best point is merely the best of this batch, and not a user's own."""
+    earlier = state.best_evaluation < state.generation * rows
+    return ~(state.best.informative & (earlier | (state.start is not None)))
+
+
 def random_words(batch: Points, draws: Draws) -> Array:
     """Draw once for all stages, since each draw is slow to compile."""
     rows, n = batch.x.shape

@@ -101,7 +101,7 @@ class Iterate(NamedTuple):
         radius = jnp.where(refuted, jnp.minimum(radius, opening), radius)
         radius = jnp.where(first, jnp.where(careful, jnp.sqrt(box.n), opening), radius)
 
-        guess = _guess(model, stencil.first != 0, _OVERSHOOT * opening, first & careful)
+        guess = _guess(model, stencil.first != 0, _OVERSHOOT * opening, first & careful, box)
         # A step that overshot has its slopes measured too, unless its stencil was cut short.
         learnt = self._learnt(step, found, stepped & accepted, stepped & (stencil.left(box) <= 0))
         progress = jnp.where(stepped, jnp.fmax(gained, self.progress / 2), self.progress)
@@ -145,7 +145,7 @@ class Iterate(NamedTuple):
         share = jnp.where(again, 0, jnp.fmin(self.radius / jnp.sqrt(jnp.sum(step**2)), 1))
         trial = box.snap(x + jnp.where(jnp.isfinite(step), share * step, 0) * box.width)
 
-        spacing = spacings(model.noise, jnp.sqrt(jnp.sum(model.slopes**2, 0)), model.curvatures)
+        spacing = spacings(model.noise, model.steepness(box), model.curvatures)
         # Forward differences will not do if their error alone would cause as large a step.
         error = jnp.where(step != 0, model.curvatures[:, 0] * spacing, 0)
         coarse = jnp.sum(error * inverse.times(error)) > abs(jnp.sum(step * model.gradient))
@@ -181,9 +181,9 @@ class Iterate(NamedTuple):
         return jnp.where(found, level, jnp.inf)
 
 
-def _guess(model: Model, moving: Array, length: Array, newton: Array) -> InverseHessian:
+def _guess(model: Model, moving: Array, length: Array, newton: Array, box: Box) -> InverseHessian:
     """Take Newton's scales, or else one long step: BFGS soon mends too long, but not too short."""
-    steepness = jnp.sqrt(jnp.sum(model.gradient**2))
+    steepness = model.steepness(box)[0]
     slight = jnp.where(steepness > 0, steepness, 1) / length
     measured = jnp.maximum(abs(model.curvatures[:, 0]), abs(model.gradient))
     curvatures = jnp.where(newton, jnp.maximum(measured, 1e-6 * slight), slight)

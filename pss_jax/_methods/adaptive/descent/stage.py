@@ -15,7 +15,7 @@ from ...._problem.points import Points, select
 from ...._problem.space import Space
 from ...method import State, unevaluated
 from ..box import Box
-from ..stage import Proposal, Stage
+from ..stage import Proposal, Stage, is_cold
 from .iteration import Iterate
 from .starts import Start, draw_start
 from .stencil import Stencil
@@ -34,6 +34,16 @@ class Lane(NamedTuple):
 class Memory(NamedTuple):
     lanes: Lane  # along a leading axis
     polished: Points  # the last best point that a descent found or started from, without x
+
+    @property
+    def noise(self) -> Array:
+        """The objective's, as the descent with the most precise values has it."""
+        return jnp.min(self.lanes.iterate.model.noise[:, 0])
+
+    @property
+    def progress(self) -> Array:
+        """The recent fall in one iteration of the first descent, if it came from the best point."""
+        return jnp.where(self.lanes.start.independent[0], 0, self.lanes.iterate.progress[0])
 
 
 @pytree
@@ -88,9 +98,12 @@ class Descent(Stage):
         unpolished = best.beats(memory.polished) & ~found
         polish = (np.arange(count) == 0) & unpolished
         u = unit(bits[: count * (2 * box.size + 4)], box.dtype).reshape(count, -1)
-        advance = functools.partial(
-            _advance, best=best, opening=~memory.polished.informative, box=box
-        )
+        opening, centre = ~memory.polished.informative, box.lower + box.width / 2
+        # A first batch says little about more variables than it has rows.
+        doubt = jnp.maximum(1 - self.population / box.n, 0)
+        doubt = jnp.where(opening & is_cold(state, self.population), doubt, 0)
+        origin = best._replace(x=best.x + doubt * (centre - best.x))
+        advance = functools.partial(_advance, best=origin, opening=opening, box=box)
         lanes, ended, optima = jax.vmap(advance)(memory.lanes, blocks, arrived, polish, u)
         polished = select(found | ended[0], best.without_x(), memory.polished)
         return Memory(lanes, polished), jnp.min(optima)

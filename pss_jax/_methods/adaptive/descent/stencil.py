@@ -29,6 +29,10 @@ class Model(NamedTuple):
     def gradient(self) -> Array:
         return self.slopes[:, 0]
 
+    def steepness(self, box: Box) -> Array:
+        """Give about each gradient's length, without squares that tiny units would underflow."""
+        return jnp.sum(abs(self.slopes), axis=0) / jnp.sqrt(box.n)
+
     def lagrangian(self, multipliers: Array) -> tuple[Array, Array]:
         """Give its value and its gradient."""
         if not multipliers.size:

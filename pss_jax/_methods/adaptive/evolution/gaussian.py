@@ -92,14 +92,17 @@ class Gaussian(NamedTuple):
         change, excess = _times(pull, self.factor), jnp.sum(pull * back, axis=1)
         return Sample(z + change * divide(excess, jnp.sum(change**2, axis=1))[:, None], excess == 0)
 
-    def learnt(self, sample: Sample, weights: Weights, rate: Array, box: Box) -> "Gaussian":
+    def learnt(self, sample: Sample, weights: Weights, stride: Array, box: Box) -> "Gaussian":
         """Move toward the better half of the draws.
 
         Args:
-            rate: the share of a whole step to take. The mean then averages over 1/rate batches,
-                and sees past ripples and noise as a population that much larger would.
+            stride: the whole steps to take. With less than one the mean averages over several
+                batches, and sees past ripples and noise as a larger population would.
         """
         n, mass, move = box.n, weights.mass, dot(weights.better, sample.z)
+        # A step is short beside the region if the variables far outnumber the parents.
+        stride = jnp.minimum(stride, jnp.clip(jnp.sqrt(n / mass) / 2, 1, 2))
+        rate = jnp.minimum(stride, 1)
         # Cumulative step-size adaptation: the path is longer than chance if the steps are short.
         path_rate = _PATH_RATE * (mass + 2 * rate) / (n + mass / rate + 5)
         path = (1 - path_rate) * self.path + jnp.sqrt(path_rate * (2 - path_rate) * mass) * move
@@ -111,7 +114,7 @@ class Gaussian(NamedTuple):
         rank_one = 2 * rate / ((n + 1.3) ** 2 + mass) / jnp.maximum(length / 1.5, 1) ** 2
         factor = self._reshaped(sample, weights, jnp.sqrt(rank_one) * path, rank_one, rate, box)
         step = self.factor * move if self.factor.ndim == 1 else dot(self.factor, move)
-        mean = jnp.clip(self.mean + rate * step * self.units(box), box.lower, box.upper)
+        mean = jnp.clip(self.mean + stride * step * self.units(box), box.lower, box.upper)
         return Gaussian(mean, growth * factor, path)
 
     def _reshaped(

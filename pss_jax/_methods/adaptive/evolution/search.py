@@ -32,7 +32,7 @@ class Search(NamedTuple):
     ) -> "Search":
         lagrangian = None if box.limits is None else Lagrangian.blank(box.limits)
         zero, nothing = jnp.zeros((), box.dtype), unevaluated(box).without_x()
-        slowing = zero + 1 if box.noisy else None
+        slowing = zero + 2 if box.noisy else None
         return cls(gaussian, lagrangian, logarithmic, parents, nothing, zero, independent, slowing)
 
     def adapted(
@@ -45,18 +45,16 @@ class Search(NamedTuple):
         ranks = levels.ranks(first=own)
         weights = Weights.of(ranks, count, box.dtype)
         parents = jnp.minimum(self.parents, _PARENTS_FOR_SIZE * jnp.sqrt(size))
-        rate = jnp.minimum(
-            weights.mass / (parents if self.slowing is None else parents * self.slowing), 1
-        )
+        stride = weights.mass / (parents if self.slowing is None else parents * self.slowing)
 
         top, middle = _at_ranks(levels, ranks, jnp.stack([0 * count, count // 2]))
         leader = drawn.take(drawn.leader()) if box.constrained else top
         improved = leader.beats(self.record)
         search = self._replace(
-            gaussian=self.gaussian.learnt(sample, weights, rate, box),
+            gaussian=self.gaussian.learnt(sample, weights, stride, box),
             lagrangian=lagrangian,
             record=select(improved, leader, self.record),
-            stalled=jnp.where(improved, 0, self.stalled + rate),
+            stalled=jnp.where(improved, 0, self.stalled + jnp.minimum(stride, 1)),
         )
         patience = 20 + 1.5 * box.n
         spent = search._is_spent(top, middle, state.best, size, patience)

@@ -12,13 +12,13 @@ from ...._problem.points import Points, select
 from ...._problem.space import Space
 from ...method import State
 from ..box import Box
-from ..stage import Proposal, Stage
+from ..stage import Proposal, Stage, is_cold
 from .gaussian import LARGEST_SIZE, Gaussian, Sample
 from .search import Search
 
 FEWEST_DRAWS = 4  # from which it learns
-_PARENTS = 0.6  # times the root of the evaluations left for each variable
-_FIRST_STEP = 100.0  # the most that a first draw reaches, in boxes
+_PARENTS = 0.5  # times the root of the evaluations left for each variable
+_LONGEST_DRAW = 3  # in boxes, so that with many variables each moves less
 
 
 class Memory(NamedTuple):
@@ -83,12 +83,11 @@ class Evolution(Stage):
         place, (kind, width, view) = u[:-3], u[-3:]
         logarithmic = suited & box.magnitudes.draw_view(suited, view)
         far = ((kind < 0.5) | ~best.informative) & ~first
-        # The best of a first, random batch says less than the box does. A user's point says more.
-        earlier = state.best_evaluation < state.generation * self.population
-        cold = first & ~(best.informative & (earlier | (state.start is not None)))
+        # The best of a first, random batch says less than the box does.
+        cold = first & is_cold(state, self.population)
         mean = box.lower + jnp.where(cold, 0.5, place) * box.width
         mean = jnp.where(cold | far, mean, box.magnitudes.view(best.x, logarithmic))
-        widest = jnp.minimum(LARGEST_SIZE, _FIRST_STEP / jnp.sqrt(box.n))
+        widest = jnp.minimum(LARGEST_SIZE, _LONGEST_DRAW / jnp.sqrt(box.n))
         size = widest * jnp.where(first, 1, 30**-width)
 
         generations = self.iterations + 1 if self.generations is None else self.generations
