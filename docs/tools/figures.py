@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 from pathlib import Path
 
 import jax
@@ -107,12 +108,10 @@ def bars(axes, values, ours, label):
 
 def quality():
     families = measured("quality")["families"]
-    figure, panels = plt.subplots(2, 3, figsize=(8, 3.1))
+    figure, panels = plt.subplots(4, 3, figsize=(8, 5.6))
     for axes, family in zip(panels.flat, families, strict=True):
         bars(axes, family["scores"], ["AdaptivePSS"], "{:.0%}")
-        axes.set_title(
-            family["label"].rsplit(", ", 1)[0] + f"\n{family['budget']:,} evaluations", loc="left"
-        )
+        axes.set_title(textwrap.fill(family["label"], 27), loc="left")
         axes.set_xlim(0, 1.2)
     return figure
 

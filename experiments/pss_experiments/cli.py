@@ -24,6 +24,7 @@ BENCHMARKS = (
     "scaling",
     "quality",
     "everyday",
+    "policies",
     "cec2017",
     "ablation",
     "optuna",

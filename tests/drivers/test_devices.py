@@ -129,6 +129,19 @@ def test_an_accelerator_gets_one_loop_in_32_bits(platform, name, method):
             assert not re.search(r"tensor<[\dx]*(f64|i64|ui64)>", values)
 
 
+@pytest.mark.parametrize("budget", [300, 3000], ids=["surrogate", "descents"])
+def test_matrix_products_keep_full_precision_unless_the_user_chooses(budget):
+    def coarse_products(method, **rules):
+        problem = Problem(lambda x: ((np.ones((4, 3)) @ x) ** 2).sum(), [-1] * 3, [1] * 3, **rules)
+        lines = lowered("cuda", pss_run, problem, method).splitlines()
+        return sum("dot_general" in line and "HIGHEST" not in line for line in lines)
+
+    rules = {"constraints": lambda x: np.eye(3) @ x} if budget > 1000 else {}
+    assert coarse_products(AdaptivePSS(budget), **rules) == 0
+    with jax.default_matmul_precision("bfloat16"):
+        assert coarse_products(PSS()) == 1
+
+
 def test_the_cpu_gets_its_own_tuning():
     assert "optimization_barrier" in lowered("cpu", pss_run, PROBLEM, PSS())
 

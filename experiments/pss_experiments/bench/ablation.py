@@ -16,7 +16,7 @@ from .quality import QUICK, our_scores
 from .timing import Settings
 
 _PARTS = "nothing", "the descents", "evolution", "the redraws", "the surrogate"
-_ROWS = 1, 2, 3, 5, 6  # of `FAMILIES`
+_ROWS = 1, 2, 3, 5  # of `FAMILIES`
 
 
 @pytree

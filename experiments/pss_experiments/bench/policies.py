@@ -1,6 +1,7 @@
 """Policy search on gymnax's control tasks, beside evosax's evolution strategies."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ def load(name: str) -> Task:
     actions, inputs = environment.action_space(parameters), environment.obs_shape[0]
     discrete = hasattr(actions, "n")
     widths = inputs, _HIDDEN, _HIDDEN, actions.n if discrete else 1
-    shapes = [(before + 1, after) for before, after in zip(widths, widths[1:], strict=False)]
+    shapes = [(before + 1, after) for before, after in itertools.pairwise(widths)]
     ends = np.cumsum([rows * columns for rows, columns in shapes])
 
     def episode(weights: Array, key: Array) -> Array:

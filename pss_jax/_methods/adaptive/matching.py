@@ -31,7 +31,7 @@ def in_order_asked(
 def rows_asked(
     state: State, batch: Points, asked: Array, known: Array, box: Box
 ) -> tuple[Array, Array]:
-    """Give the nearest told row for each asked one, and whether that is the same point.
+    """Give the told row of each asked point, and whether it has one. If not, it keeps its own.
 
     Args:
         known: whether `asked` holds what was asked. If not, the batch is taken as it is.
@@ -46,8 +46,8 @@ def rows_asked(
         distances = jnp.max(abs(batch.x - x[None]) * box.per_width[None], axis=1)
         # Among equal points its own row wins, since under noise their values differ.
         closest = distances == jnp.min(distances)
-        found = jnp.where(closest[row], row, lax.argmax(closest, 0, jnp.int32))
-        return found, jnp.min(distances) <= _SAME
+        same = jnp.min(distances) <= _SAME
+        return jnp.where(closest[row] | ~same, row, lax.argmax(closest, 0, jnp.int32)), same
 
     rows = box.snap(asked), index
     if len(asked) <= 2 * _ROWS_AT_ONCE:

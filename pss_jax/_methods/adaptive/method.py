@@ -153,6 +153,7 @@ class AdaptivePSS(Method):
         def fill_the_box() -> Array:
             rows = space.place(draws.uniform(*x.shape))
             if state.memory.shares is not None:
+                # Some rows try small magnitudes, so that the logarithmic view can show its worth.
                 every_third = np.arange(len(x))[:, None] % 3 == 2
                 rows = Magnitudes.of(space).to_linear(rows, jnp.asarray(every_third))
             return vary_like(rows, x)
@@ -194,7 +195,7 @@ class AdaptivePSS(Method):
     def _absorb(self, state: State, batch: Points) -> State:
         """Under noise the stages search as ever, between the pauses of a race."""
         memory, race = state.memory, state.memory.race
-        if race is None:
+        if race is None or state.standard_error is None:  # a hybrid keeps the luckiest point
             return super()._absorb(state, batch)
         box, total = Box.around(state.space), self._generations
         luckiest = select(memory.begun, race.luckiest, state.best)

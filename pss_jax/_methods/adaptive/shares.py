@@ -20,6 +20,7 @@ _PEAKS = 20, 8, 10  # and what a success adds to it
 _CONSTRAINED_FLOOR = 12  # of the descents, which alone follow constraints closely
 _NOISY_FLOOR = 30  # of evolution, whose better points then seldom show as better values
 _LIFETIMES = 30, 15, 60  # a success fades over so many of the stage's own iterations
+_RELIABILITY = 6  # the power by which failed steps discount the descents' successes
 _RECENT = 5  # generations, over which the stages' gains are compared
 _TURN = 15  # iterations with which the descents open a run and close it
 _OPENING = 6000  # over n + 1: more evaluations at first, since few variables allow many starts
@@ -62,7 +63,7 @@ class Shares(NamedTuple):
         """
         rows, spent = len(owners), jnp.sum(owners[None] == _STAGES[:, None], 1, dtype=box.dtype)
         shares = self._credited(state, box, owners, spent, descents.noise)
-        shared = rows * shares._fractions(descents.progress, box)
+        shared = rows * shares._fractions(descents, box)
         allowance = self.allowance + shared[DESCENT] - spent[DESCENT]
 
         left = generations - 1 - lax.rem(state.generation, generations)
@@ -96,12 +97,14 @@ class Shares(NamedTuple):
         gains += jnp.where(found & jnp.isfinite(gain), gain / spent, 0) / _RECENT
         return Shares(success, gains, self.allowance, best.without_x())
 
-    def _fractions(self, progress: Array, box: Box) -> Array:
+    def _fractions(self, descents: descent.Memory, box: Box) -> Array:
         """Weigh each success by its gain, except evolution's, whose gains come late."""
-        # A descent that others have overtaken counts by its own progress, as it may soon lead again.
-        gains = jnp.maximum(self.gains, jnp.where(_STAGES == DESCENT, progress / (box.n + 1), 0))
+        # A descent that has been overtaken counts by its own progress: it may soon lead again.
+        own = descents.progress / (box.n + 1)
+        gains = jnp.maximum(self.gains, jnp.where(_STAGES == DESCENT, own, 0))
         most = jnp.maximum(gains, jnp.max(self.gains))
         relative = jnp.where((gains == most) | (_STAGES == EVOLUTION), 1, gains / most)
+        relative *= jnp.where(_STAGES == DESCENT, descents.reliability**_RELIABILITY, 1)
         floors = np.array(_FLOORS, box.dtype)
         if box.constrained:
             floors[DESCENT] = _CONSTRAINED_FLOOR

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pss_functions
 from helpers import EVERYTHING, KEY
-from pss_jax import PSS, AdaptivePSS, Problem, pss_run, sweep
+from pss_jax import PSS, AdaptivePSS, Problem, minimize, pss_run, sweep
 
 METHOD = AdaptivePSS(30_030)
 ROTATION = stats.ortho_group.rvs(6, random_state=0)
@@ -116,6 +116,18 @@ def test_the_batch_follows_the_budget_unless_it_is_set():
     assert dataclasses.replace(METHOD, batch=64).with_budget(1000).evaluations == 15 * 64
     with pytest.raises(ValueError, match="batch must be at least 5"):
         AdaptivePSS(batch=2)
+
+
+def test_another_budget_at_the_same_batch_compiles_nothing(caplog):
+    def solve(budget):
+        return minimize(np.linalg.norm, [(-1, 2)] * 2, method=AdaptivePSS(budget, 20))
+
+    solve(600)
+    with jax.log_compiles():
+        assert solve(800).nfev == 800
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda: 1)()
+        assert "Compiling" in caplog.text
 
 
 @pytest.mark.parametrize("budget", [1, 8])

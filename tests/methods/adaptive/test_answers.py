@@ -105,7 +105,8 @@ def on_landscape(kind, tol):
 def test_a_tenth_of_the_budget_gives_a_polished_answer_and_tol_ends_the_run():
     for kind, polished in (0, 1e-12), (1, 1e-3):
         runs = on_landscape(kind, tol=1e-8)
-        assert np.median(runs.history[:, 100]) < polished
+        exact = Problem(landscape, [-5] * 4, [5] * 4, args=(kind, KEY))
+        assert np.median(runs_of(exact, 30_000).history[:, 100]) < polished
         assert runs.nfev.max() < 30_000
         assert runs.fun.max() < 1e-8
 

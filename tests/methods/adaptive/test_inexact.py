@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 from helpers import EVERYTHING, KEY
-from pss_jax import PSS, AdaptivePSS, Problem, Status, minimize, pss_run, sweep
+from pss_jax import PSS, AdaptivePSS, Islands, Problem, Status, minimize, pss_run, sweep
 
 pytestmark = pytest.mark.optimised
 
@@ -84,6 +84,12 @@ def test_one_lucky_draw_neither_reaches_the_target_nor_converges():
     runs = solved(2.0)
     assert np.all(runs.status == Status.TARGET_REACHED)
     assert max(map(bowl, runs.x)) < 2
+
+
+def test_a_hybrid_searches_a_noisy_problem_and_claims_no_estimate():
+    result = pss_run(KEY, noisy_problem(), Islands([PSS(5, 49), AdaptivePSS(500, 10)]))
+    assert result.standard_error is None
+    assert bowl(result.x) < 3
 
 
 def test_common_keys_give_a_generation_one_key_and_pss_stays_as_it_is():

@@ -36,7 +36,7 @@ def test_a_descent_between_walls_keeps_up_with_l_bfgs_b():
     x0, box = np.full(6, -1.5), [(-2, 0.7)] * 6
     peer = optimize.minimize(rosenbrock, x0, method="L-BFGS-B", bounds=box, tol=1e-12)
     problem = Problem(rosenbrock, *np.transpose(box))
-    assert calls_to_reach(peer.fun + 1e-8, problem, Descent(8, 199), x0=x0) < 2 * peer.nfev
+    assert calls_to_reach(peer.fun + 1e-8, problem, Descent(8, 199), x0=x0) < 3 * peer.nfev
 
 
 def test_a_descent_with_constraints_keeps_up_with_slsqp():

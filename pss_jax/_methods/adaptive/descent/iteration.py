@@ -42,6 +42,7 @@ class Iterate(NamedTuple):
     share: Array  # of the quasi-Newton step that the trial takes; 0 if it only measures
     progress: Array  # the recent fall of the merit in one iteration
     failures: Array  # in a row
+    reliability: Array  # the share of recent steps that did not fail, in this descent and before
 
     @classmethod
     def blank(cls, box: Box) -> "Iterate":
@@ -52,7 +53,7 @@ class Iterate(NamedTuple):
 
         model = Model(zeros(1 + m) + jnp.inf, zeros(n, 1 + m), zeros(n, 1 + m), zeros(1 + m))
         merit = Merit(zeros(m), zeros(m), jnp.ones((), bool)) if box.constrained else None
-        return cls(box.lower, model, from_diagonal(zeros(n)), merit, *zeros(4))
+        return cls(box.lower, model, from_diagonal(zeros(n)), merit, *zeros(4), zeros() + 1)
 
     @property
     def begun(self) -> Array:
@@ -105,6 +106,7 @@ class Iterate(NamedTuple):
         # A step that overshot has its slopes measured too, unless its stencil was cut short.
         learnt = self._learnt(step, found, stepped & accepted, stepped & (stencil.left(box) <= 0))
         progress = jnp.where(stepped, jnp.fmax(gained, self.progress / 2), self.progress)
+        reliability = 0.9 * self.reliability + 0.1 * (~failed).astype(box.dtype)
         return self._replace(
             x=jnp.where(accepted, stencil.centre, self.x),
             model=model,
@@ -112,6 +114,7 @@ class Iterate(NamedTuple):
             radius=radius,
             progress=jnp.where(first, 0, progress),
             failures=jnp.where(failed & ~first, self.failures + 1, 0),
+            reliability=jnp.where(first, self.reliability, reliability),
         )
 
     def _learnt(

@@ -13,7 +13,7 @@ from .lagrangian import Lagrangian
 
 _PARENTS_FOR_SIZE = 166  # times the root of its size: a small region has few ripples left in it
 _HOPELESS = 10  # it ends when behind the best by this many spreads of value
-_PINNED = 1e-3  # a size at which noise has left nothing to average
+_SETTLED = 1e-3  # a size at which it lies in one basin, and noise has left nothing to average
 
 
 class Search(NamedTuple):
@@ -61,10 +61,15 @@ class Search(NamedTuple):
         if self.slowing is None:
             return search, spent
         # Under noise the best values are lucky ones, and a stall calls for more averaging.
-        stalls = (search.stalled > patience / 3) & (size > _PINNED)
+        stalls = (search.stalled > patience / 3) & (size > _SETTLED)
         slowing = jnp.where(stalls, 2 * self.slowing, self.slowing)
         search = search._replace(slowing=slowing, stalled=jnp.where(stalls, 0, search.stalled))
-        return search, spent & ~((size > _PINNED) & search.record.informative)
+        return search, spent & ~((size > _SETTLED) & search.record.informative)
+
+    def has_settled_at(self, x: Array, box: Box) -> Array:
+        size = self.gaussian.size(box)
+        distances = abs(x - self.gaussian.mean) * box.per_width
+        return jnp.all((distances < _SETTLED) & (size < _SETTLED) & ~self.logarithmic)
 
     def _levels(
         self, state: State, box: Box, drawn: Points, own: Array

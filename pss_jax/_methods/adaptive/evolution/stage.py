@@ -17,7 +17,8 @@ from .gaussian import LARGEST_SIZE, Gaussian, Sample
 from .search import Search
 
 FEWEST_DRAWS = 4  # from which it learns
-_PARENTS = 0.5  # times the root of the evaluations left for each variable
+_CONVERGING = 450  # evaluations for each variable, which a search needs at full speed
+_PARENTS = 0.6  # times the root of those that are left beyond them
 _LONGEST_DRAW = 3  # in boxes, so that with many variables each moves less
 
 
@@ -25,6 +26,7 @@ class Memory(NamedTuple):
     search: Search
     sample: Sample  # the next draws
     searches: Array  # how many have begun
+    polished: Array  # the best value, when a search last ended right at the best point
 
 
 @pytree
@@ -40,7 +42,8 @@ class Evolution(Stage):
             gaussian, jnp.zeros((), bool), jnp.ones((), box.dtype), jnp.ones((), bool), box
         )
         z = jnp.zeros((self.population, box.size), box.dtype)
-        return Memory(search, Sample(z, jnp.ones(len(z), bool)), jnp.zeros((), jnp.int32))
+        sample, never = Sample(z, jnp.ones(len(z), bool)), jnp.full((), jnp.nan, float)
+        return Memory(search, sample, jnp.zeros((), jnp.int32), never)
 
     def proposal(self, state: State, box: Box) -> Proposal:
         search = state.memory.search
@@ -63,19 +66,27 @@ class Evolution(Stage):
     def learn(
         self, state: State, box: Box, batch: Points, own: Array, bits: Array
     ) -> tuple[Memory, Array]:
-        search, sample, searches = state.memory
+        search, sample, searches, polished = state.memory
         adapted, spent = search.adapted(state, box, batch, sample, own)
         suited = box.magnitudes.suit(state.best.x)
         enough = jnp.sum(own, dtype=jnp.int32) >= FEWEST_DRAWS
-        ended = enough & (spent | (search.logarithmic & ~suited)) & (searches > 0)
+        # What one search has polished, the next need only come back to.
+        best, arrived = state.best.feasible_value, search.has_settled_at(state.best.x, box)
+        returned = arrived & (best == polished)
+        ended = enough & (spent | returned | (search.logarithmic & ~suited)) & (searches > 0)
         over = ended | (searches == 0)
         fresh = self._successor(state, box, suited, unit(bits[-box.size - 3 :], box.dtype))
         search = select(over, fresh, select(enough, adapted, search))
 
         z = computed_once(gaussian(bits[: batch.x.size], box.dtype)).reshape(batch.x.shape)
         sample = search.gaussian.sample(jnp.where(box.free[None], z, 0), box)
-        optimum = jnp.where(ended & adapted.independent, adapted.record.feasible_value, jnp.inf)
-        return Memory(search, sample, searches + over.astype(jnp.int32)), optimum
+        optimum = jnp.where(
+            ended & adapted.independent,
+            jnp.where(returned, best, adapted.record.feasible_value),
+            jnp.inf,
+        )
+        polished = jnp.where(ended & arrived, best, polished)
+        return Memory(search, sample, searches + over.astype(jnp.int32), polished), optimum
 
     def _successor(self, state: State, box: Box, suited: Array, u: Array) -> Search:
         """Begin again, slowly at the best point or quickly anywhere, from n + 3 uniform numbers."""
@@ -92,7 +103,8 @@ class Evolution(Stage):
 
         generations = self.iterations + 1 if self.generations is None else self.generations
         left = jnp.maximum(generations - state.generation, 1).astype(box.dtype) * self.population
-        parents = jnp.where(far, 1, _PARENTS * jnp.sqrt(left / box.n))
+        spare = jnp.maximum(left / box.n - _CONVERGING, 0)
+        parents = jnp.where(far, 1, jnp.maximum(_PARENTS * jnp.sqrt(spare), 1))
         return Search.at(
             Gaussian.around(mean, size, box), logarithmic, parents, far | (size > widest / 2), box
         )

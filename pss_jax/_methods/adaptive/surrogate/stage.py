@@ -74,8 +74,8 @@ class Surrogate(Stage):
         z = gaussian(bits[: batch.x.size], box.dtype).reshape(batch.x.shape)
         z = spread_out(jnp.where(box.free[None], z, 0).at[0].set(0))
         viewed = jax.vmap(box.magnitudes.view, (0, None))(batch.x, before.logarithmic)
-        # The first batch may be anyone's, and a best point from before it is a better start still.
-        usable = Points(viewed, jnp.where(own | first, batch.value, jnp.inf), None)
+        # Any point tells the model something, and so does a best point from before the first batch.
+        usable = batch._replace(x=viewed)
         earlier = first & (best.value < jnp.min(batch.value))
         usable = usable.put(-1, select(earlier, best, usable.take(-1)))
         memory = _stepped(before, usable, z, box)
@@ -91,7 +91,7 @@ class Surrogate(Stage):
         stalled = (memory.stalled >= _PATIENCE) & ~memory.noisy
         fresh = self._successor(memory, best, z, unit(bits[-box.size - 1 :], box.dtype), box)
         memory = select(converged | hopeless | stalled, fresh, memory)
-        learning = jnp.any(own) | first
+        learning = jnp.any(own) | first | (not box.noisy)  # but not the repeats of a race
         return select(learning, memory, before), jnp.where(learning & converged, record, jnp.inf)
 
     def _successor(self, memory: Memory, best: Points, z: Array, u: Array, box: Box) -> Memory:
