@@ -3,20 +3,17 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from pss_functions._messages import require
 from pss_jax import AdaptivePSS
 from pss_jax.extend import Space, pytree, static
 
 from .._tables import markdown
 from .black_boxes import FAMILIES
-from .everyday import PROBLEMS, our_values, peer_values, ranks
 from .quality import QUICK, our_scores
 from .timing import Settings
 
 _PARTS = "nothing", "the descents", "evolution", "the redraws", "the surrogate"
-_ROWS = 1, 2, 3, 5  # of `FAMILIES`
+_ROWS = 1, 2, 3, 5, 6  # of `FAMILIES`
 
 
 @pytree
@@ -54,16 +51,4 @@ def ablation(settings: Settings) -> Iterator[str]:
         method = _Without(part=part)
         shortened = (f._replace(instances=f.instances[:2], repeats=2) for f in families)
         rows.append([part, *(f"{our_scores(method, f).mean():.0%}" for f in shortened)])
-        if not settings.quick:
-            rows[-1].append(f"{_everyday_rank(method, settings):.2f}")
-    labels = [family.label for family in families] + ["everyday, mean rank"] * (not settings.quick)
-    yield markdown(["without", *labels], rows)
-
-
-def _everyday_rank(method: AdaptivePSS, settings: Settings) -> float:
-    medians = []
-    for problem in PROBLEMS:
-        if not problem.convex and not problem.held_out:
-            peers = (peer_values(peer, problem, settings.keep) for peer in ("ARRDE", "BiteOpt"))
-            medians.append([np.median(runs) for runs in (our_values(method, problem), *peers)])
-    return float(ranks(np.array(medians))[:, 0].mean())
+    yield markdown(["without", *(family.label for family in families)], rows)

@@ -57,9 +57,8 @@ class Estimate(NamedTuple):
 
     @property
     def standard_error(self) -> Array:
-        return jnp.where(
-            self.samples > 1, jnp.sqrt(self.squares / (self.samples - 1) / self.samples), jnp.nan
-        )
+        variance = jnp.where(self.samples > 1, self.squares / (self.samples - 1), jnp.nan)
+        return jnp.sqrt(variance / self.samples)
 
 
 class Race(NamedTuple):
@@ -82,14 +81,11 @@ class Race(NamedTuple):
         self, kind: Array, luckiest: Points, asked: Array, batch: Points, arrived: Array
     ) -> "Race":
         """Take in a batch of any phase, whose rows are in the order asked."""
-        yes, winner = jnp.ones((), bool), jnp.where(self.chosen, self.winner, self.luckiest.x)
-        searched = Race(
-            luckiest, jnp.where(self.chosen, winner, luckiest.x), self.chosen, self.estimate
-        )
+        yes, joined = jnp.ones((), bool), self.estimate.joined(Estimate.of(batch.value, arrived))
+        winner = jnp.where(self.chosen, self.winner, luckiest.x)
+        searched = Race(luckiest, winner, self.chosen, self.estimate)
         compared = Race(luckiest, asked[_winning_row(batch, arrived)], yes, Estimate.blank())
-        estimated = Race(
-            luckiest, winner, yes, self.estimate.joined(Estimate.of(batch.value, arrived))
-        )
+        estimated = Race(luckiest, self.winner, yes, joined)
         return select(kind == SEARCHING, searched, select(kind == COMPARING, compared, estimated))
 
     def reported(
@@ -118,9 +114,8 @@ def _winning_row(batch: Points, arrived: Array) -> Array:
     rows = len(arrived)
     own = (lax.iota(jnp.int32, rows)[None] % 3 == lax.iota(jnp.int32, 3)[:, None]) & arrived[None]
     count, means, squares = Estimate.of(jnp.broadcast_to(batch.value, own.shape), own)
-    error = jnp.sqrt(
-        2 * jnp.sum(squares) / jnp.maximum(jnp.sum(count) - 3, 1) / jnp.maximum(count[0], 1)
-    )
+    variance = jnp.sum(squares) / jnp.maximum(jnp.sum(count) - 3, 1)
+    error = jnp.sqrt(2 * variance / jnp.maximum(count[0], 1))
     means = jnp.where(count > 0, means.at[0].add(-2 * error), jnp.inf)
     violations = None
     if batch.violation is not None:

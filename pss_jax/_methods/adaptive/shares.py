@@ -36,8 +36,7 @@ class Shares(NamedTuple):
     def opening(cls, box: Box, budget: Array) -> "Shares":
         success, allowance = np.array([not box.noisy, 1, 0], box.dtype), _most_allowance(box)
         if box.noisy:
-            # Differences seldom survive noise. They get a try if a tenth of the budget allows five
-            # iterations.
+            # Differences seldom survive noise. They get a try only if that costs little.
             allowance = jnp.minimum(allowance, budget.astype(box.dtype) / 10 - 5 * (box.n + 1))
         nothing = unevaluated(box).without_x()
         return cls(jnp.asarray(success), jnp.zeros(3, box.dtype), allowance, nothing)
@@ -88,9 +87,8 @@ class Shares(NamedTuple):
         found = gained & (finder == _STAGES)
 
         # Evolution has a whole matrix to learn, so its iteration counts squared.
-        lifetimes = np.array(_LIFETIMES, box.dtype) * jnp.where(
-            _STAGES == EVOLUTION, iteration**2, iteration
-        )
+        units = jnp.where(_STAGES == EVOLUTION, iteration**2, iteration)
+        lifetimes = np.array(_LIFETIMES, box.dtype) * units
         success = jnp.where(found, 1, self.success * jnp.exp(-spent / lifetimes))
         gain = (self.previous.feasible_value - best.feasible_value).astype(box.dtype)
         gains = (1 - 1 / _RECENT) * self.gains

@@ -81,13 +81,6 @@ def test_constrained_designs_are_solved(name):
     assert np.mean(abs(errors) < 1e-6) >= 0.9
 
 
-@pytest.mark.parametrize(("name", "alpha"), [("gear_train", 0.95), ("concrete_beam", 0.85)])
-def test_discrete_designs_go_better_than_with_pss(name, alpha):
-    problem = pss_functions.get(name)
-    paper = final_values(problem, PSS(30, 1000, alpha))
-    assert np.median(final_values(problem)) < np.median(paper)
-
-
 def test_a_start_in_a_narrow_basin_is_polished():
     def needle(x):
         return jnp.where(x @ x < 1e-3, x @ x, 1 + jnp.sum((x + 3) ** 2))

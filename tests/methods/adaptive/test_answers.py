@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+import pss_functions
 from helpers import KEY
-from pss_jax import AdaptivePSS, Problem, sweep
+from pss_jax import PSS, AdaptivePSS, Problem, sweep
 
 pytestmark = pytest.mark.optimised
 
@@ -60,6 +61,24 @@ def test_a_vessels_plates_change_together_with_its_continuous_sizes():
     problem = Problem(cost, *box, step=[1 / 16, 1 / 16, 0, 0], constraints=limits)
     runs = runs_of(problem, 10_000, runs=30)
     np.testing.assert_allclose(runs.fun, 6059.714335, rtol=1e-6)  # the proven least cost
+
+
+@pytest.mark.parametrize(("name", "alpha"), [("gear_train", 0.95), ("concrete_beam", 0.85)])
+def test_discrete_designs_go_better_than_with_pss(name, alpha):
+    def median(method):
+        runs = sweep(KEY, pss_functions.get(name), method, runs=10)
+        return np.median(np.where(runs.success, runs.fun, np.inf))
+
+    assert median(AdaptivePSS(30_030)) < median(PSS(30, 1000, alpha))
+
+
+def test_a_minimax_fit_is_solved_despite_its_kinks():
+    t = np.linspace(-1, 1, 41)
+    basis, wanted, ones = np.polynomial.chebyshev.chebvander(t, 6), abs(t - 0.2), np.ones((41, 1))
+    rows = np.block([[basis, -ones], [-basis, -ones]])
+    least = optimize.linprog(np.eye(8)[7], rows, np.r_[wanted, -wanted], bounds=(-2, 2)).fun
+    problem = Problem(lambda c: jnp.max(abs(basis @ c - wanted)), [-2] * 7, [2] * 7)
+    assert np.mean(runs_of(problem, 3500, runs=20).fun < 1.01 * least) >= 0.9
 
 
 def test_the_continuous_part_of_a_mixed_problem_is_polished_on_a_short_budget():

@@ -32,7 +32,7 @@ def spacings(noise: Array, steepness: Array, curvatures: Array) -> Array:
     """Give each variable's spacing in boxes, as wide as the least precise function needs.
 
     Args:
-        noise, steepness: (functions,); the second is the length of each gradient.
+        noise, steepness: (functions,); the second is about the length of each gradient.
         curvatures: (variables, functions).
     """
     # A function that looks straight here is taken to bend over the length of the box.

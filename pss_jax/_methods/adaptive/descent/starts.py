@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._problem.points import Points, select
+from ...._problem.points import Points
 from ..box import Box
 
 _LONGEST_HOP = 0.15  # in boxes
@@ -50,5 +50,5 @@ def draw_start(
         stepping = jnp.any(chosen) & (size < 0.7) & ~polish & ~independent
         near = jnp.where(stepping, neighbour, near)
         held = stepping & jnp.where(kind < 0.3, box.stepped, chosen)
-    x = select(polish, x, select(independent, anywhere, near))
+    x = jnp.where(polish, x, jnp.where(independent, anywhere, near))
     return x, Start(held, logarithmic, independent)

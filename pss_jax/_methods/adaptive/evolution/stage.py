@@ -19,6 +19,7 @@ from .search import Search
 FEWEST_DRAWS = 4  # from which it learns
 _CONVERGING = 450  # evaluations for each variable, which a search needs at full speed
 _PARENTS = 0.6  # times the root of those that are left beyond them
+_VARIABLES_FOR_PARENT = 25  # at most, however short the budget
 _LONGEST_DRAW = 3  # in boxes, so that with many variables each moves less
 
 
@@ -38,9 +39,8 @@ class Evolution(Stage):
     def start(self, space: Space) -> Memory:
         box = Box.around(space)
         gaussian = Gaussian.around(box.lower + box.width / 2, LARGEST_SIZE, box)
-        search = Search.at(
-            gaussian, jnp.zeros((), bool), jnp.ones((), box.dtype), jnp.ones((), bool), box
-        )
+        no = jnp.zeros((), bool)
+        search = Search.at(gaussian, no, jnp.ones((), box.dtype), no, box)
         z = jnp.zeros((self.population, box.size), box.dtype)
         sample, never = Sample(z, jnp.ones(len(z), bool)), jnp.full((), jnp.nan, float)
         return Memory(search, sample, jnp.zeros((), jnp.int32), never)
@@ -80,11 +80,8 @@ class Evolution(Stage):
 
         z = computed_once(gaussian(bits[: batch.x.size], box.dtype)).reshape(batch.x.shape)
         sample = search.gaussian.sample(jnp.where(box.free[None], z, 0), box)
-        optimum = jnp.where(
-            ended & adapted.independent,
-            jnp.where(returned, best, adapted.record.feasible_value),
-            jnp.inf,
-        )
+        optimum = jnp.where(returned, best, adapted.record.feasible_value)
+        optimum = jnp.where(ended & adapted.independent, optimum, jnp.inf)
         polished = jnp.where(ended & arrived, best, polished)
         return Memory(search, sample, searches + over.astype(jnp.int32), polished), optimum
 
@@ -104,7 +101,7 @@ class Evolution(Stage):
         generations = self.iterations + 1 if self.generations is None else self.generations
         left = jnp.maximum(generations - state.generation, 1).astype(box.dtype) * self.population
         spare = jnp.maximum(left / box.n - _CONVERGING, 0)
-        parents = jnp.where(far, 1, jnp.maximum(_PARENTS * jnp.sqrt(spare), 1))
-        return Search.at(
-            Gaussian.around(mean, size, box), logarithmic, parents, far | (size > widest / 2), box
-        )
+        fewest = jnp.maximum(box.n / _VARIABLES_FOR_PARENT, 1)
+        parents = jnp.where(far, 1, jnp.maximum(_PARENTS * jnp.sqrt(spare), fewest))
+        independent = far | (size > widest / 2)
+        return Search.at(Gaussian.around(mean, size, box), logarithmic, parents, independent, box)
