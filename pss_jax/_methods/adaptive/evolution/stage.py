@@ -101,7 +101,8 @@ class Evolution(Stage):
         generations = self.iterations + 1 if self.generations is None else self.generations
         left = jnp.maximum(generations - state.generation, 1).astype(box.dtype) * self.population
         spare = jnp.maximum(left / box.n - _CONVERGING, 0)
-        fewest = jnp.maximum(box.n / _VARIABLES_FOR_PARENT, 1)
+        # Under noise a search slows down by itself, once it stalls.
+        fewest = 1 if box.noisy else jnp.maximum(box.n / _VARIABLES_FOR_PARENT, 1)
         parents = jnp.where(far, 1, jnp.maximum(_PARENTS * jnp.sqrt(spare), fewest))
         independent = far | (size > widest / 2)
         return Search.at(Gaussian.around(mean, size, box), logarithmic, parents, independent, box)
