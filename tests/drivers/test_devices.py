@@ -134,7 +134,7 @@ def test_matrix_products_keep_full_precision_unless_the_user_chooses(budget):
     def coarse_products(method, **rules):
         problem = Problem(lambda x: ((np.ones((4, 3)) @ x) ** 2).sum(), [-1] * 3, [1] * 3, **rules)
         lines = lowered("cuda", pss_run, problem, method).splitlines()
-        return sum("dot_general" in line and "HIGHEST" not in line for line in lines)
+        return sum("stablehlo.dot_general" in line and "HIGHEST" not in line for line in lines)
 
     rules = {"constraints": lambda x: np.eye(3) @ x} if budget > 1000 else {}
     assert coarse_products(AdaptivePSS(budget), **rules) == 0

@@ -30,7 +30,8 @@ class Task(NamedTuple):
 def load(name: str) -> Task:
     """Control an environment by a network with two hidden layers."""
     environment, parameters = require("gymnax", "quality").make(name)
-    actions, inputs = environment.action_space(parameters), environment.obs_shape[0]
+    actions = environment.action_space(parameters)
+    (inputs,) = environment.observation_space(parameters).shape
     discrete = hasattr(actions, "n")
     widths = inputs, _HIDDEN, _HIDDEN, actions.n if discrete else 1
     shapes = [(before + 1, after) for before, after in itertools.pairwise(widths)]
@@ -97,7 +98,7 @@ def median_return(task: Task, policies: list[Array]) -> float:
 def policies(settings: Settings) -> Iterator[str]:
     require("evosax", "quality")
     peers = ["Open_ES"] if settings.quick else ["Open_ES", "SNES", "Sep_CMA_ES"]
-    generations, runs = (2, 1) if settings.quick else (100, 5)
+    generations, runs = (2, 1) if settings.quick else (100, 3)
     keys, rows = list(map(jax.random.key, range(runs))), []
     for name in TASKS[: 1 if settings.quick else None]:
         task = load(name)

@@ -9,8 +9,6 @@ from scipy import optimize, stats
 from helpers import EVERYTHING, KEY
 from pss_jax import PSS, AdaptivePSS, Islands, Problem, Status, minimize, pss_run, sweep
 
-pytestmark = pytest.mark.optimised
-
 RNG = np.random.default_rng(0)
 MIXING, CENTRE = RNG.normal(size=(4, 4)) + 2 * np.eye(4), RNG.uniform(-3, 3, 4)
 PEAKS = np.exp(-((np.arange(40)[:, None] - np.linspace(2, 38, 14)) ** 2) / 12)

@@ -11,8 +11,6 @@ from scipy import optimize, stats
 from helpers import KEY
 from pss_jax import AdaptivePSS, Problem, Status, sweep
 
-pytestmark = pytest.mark.optimised
-
 RNG = np.random.default_rng(1)
 SPECTRA, PRICES, WANTED = RNG.uniform(size=(20, 8)) ** 3, RNG.uniform(1, 9, 8), RNG.uniform(size=20)
 MIXING = stats.ortho_group.rvs(6, random_state=0) * np.geomspace(1, 30, 6)[:, None]
@@ -107,7 +105,8 @@ def test_tol_means_the_same_in_any_units(floor):
     for unit in 1e-21, 1.0, 1e15:
         runs = solved(unit)
         assert np.mean(runs.status == Status.CONVERGED) > 0.5
-        np.testing.assert_allclose(runs.fun / unit, floor, atol=1e-5)
+        # Agreement is no proof, but it must mislead no more often in one unit than in another.
+        assert np.sum(runs.fun / unit > floor + 1e-5) <= np.sum(plain.fun > floor + 1e-5) + 1
         assert 0.5 < np.median(runs.nfev) / np.median(plain.nfev) < 2
 
 

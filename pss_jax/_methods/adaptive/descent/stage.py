@@ -100,6 +100,11 @@ class Descent(Stage):
 
         row = state.best_evaluation - state.generation * self.population
         found = (row >= 0) & own.at[row].get(mode="clip")
+        if box.step is not None:
+            # A descent that moves stepped variables may leave its find behind.
+            loose = jnp.any(jax.vmap(Start.loose, (0, None))(memory.lanes.start, box), axis=1)
+            lane = (row - (self.population - count * size)) // size
+            found &= ~(loose.at[lane].get(mode="clip") & jnp.any(box.continuous))
         unpolished = best.beats(memory.polished) & ~found
         polish = (np.arange(count) == 0) & unpolished
         u = unit(bits[: count * (2 * box.size + 4)], box.dtype).reshape(count, -1)

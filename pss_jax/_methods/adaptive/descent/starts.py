@@ -50,5 +50,7 @@ def draw_start(
         stepping = jnp.any(chosen) & (size < 0.7) & ~polish & ~independent
         near = jnp.where(stepping, neighbour, near)
         held = stepping & jnp.where(kind < 0.3, box.stepped, chosen)
+        # Polishing a mixed point is for its continuous part.
+        held |= box.stepped & polish & ~opening & jnp.any(box.continuous)
     x = jnp.where(polish, x, jnp.where(independent, anywhere, near))
     return x, Start(held, logarithmic, independent)
