@@ -53,7 +53,8 @@ class Iterate(NamedTuple):
 
         model = Model(zeros(1 + m) + jnp.inf, zeros(n, 1 + m), zeros(n, 1 + m), zeros(1 + m))
         merit = Merit(zeros(m), zeros(m), jnp.ones((), bool)) if box.constrained else None
-        return cls(box.lower, model, from_diagonal(zeros(n)), merit, *zeros(4), zeros() + 1)
+        zero, inverse = zeros(), from_diagonal(zeros(n))
+        return cls(box.lower, model, inverse, merit, zero, zero, zero, zero, zero + 1)
 
     @property
     def begun(self) -> Array:
