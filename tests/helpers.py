@@ -1,5 +1,6 @@
 """What several test modules share."""
 
+import contextlib
 import inspect
 import os
 import subprocess
@@ -65,3 +66,18 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

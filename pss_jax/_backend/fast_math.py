@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, ja
 from jax.interpreters import ad, batching, mlir
 
 from . import elementary
+from .meshes import is_sharded
 from .transforms import own_kernel
 
 _SIMPLE_EXPONENTS = -1, 0, 0.5, 1, 2  # which XLA turns into plain arithmetic itself
@@ -88,6 +89,8 @@ def _in_one_loop(
     *operands: Array,
 ) -> Array:
     """Apply an elementwise function in a flat kernel, which XLA cannot fuse into short loops."""
+    if any(is_sharded(jax.typeof(operand)) for operand in operands):  # which cannot be flattened
+        return built_in(*operands)
     shape = jnp.broadcast_shapes(*(operand.shape for operand in operands))
 
     def flat(operands: tuple[Array, ...]) -> list[Array]:

@@ -1,35 +1,22 @@
-"""Let any callable through JAX's transformations: its arrays as leaves, the rest as structure.
+"""Let any callable through JAX's transformations: its arrays as leaves, the rest as structure."""
 
-JAX tells functions apart by identity, so it misses a changed attribute and recompiles for every
-fresh lambda. Here the structure holds a snapshot of all that the function can reach.
-"""
-
-import collections
-import contextlib
 import dataclasses
 import numbers
-import types
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from .snapshot import Identity, Snapshot, snapshot
-
-# Tracing a function that counts its calls changes its snapshot. That alone must not make the
-# next call look new, so the snapshot after a trace stands for the one before it.
-_before_tracing: collections.OrderedDict[Snapshot, Snapshot] = collections.OrderedDict()
-_SNAPSHOTS_KEPT = 16
+from .identity import is_atom
 
 
 @dataclasses.dataclass(frozen=True)
 class _Skeleton:
-    """A tree without its arrays."""
+    """A tree without its arrays. What its objects do is for a trace to tell, so types compare."""
 
     structure: Any
+    kinds: tuple[Any, ...]
     others: list[Any] = dataclasses.field(compare=False)  # its leaves, with None for an array
-    state: Snapshot = dataclasses.field(repr=False)
 
 
 class Transparent:
@@ -37,29 +24,23 @@ class Transparent:
 
 
 class _Packed:
-    def __init__(self, structure: Any, others: list[Any], arrays: Any):
-        self.structure, self.others, self.arrays = structure, others, arrays
+    def __init__(self, skeleton: _Skeleton, arrays: Any):
+        self.skeleton, self.arrays = skeleton, arrays
 
     @classmethod
     def of(cls, tree: Any) -> "_Packed":
         leaves, structure = jax.tree.flatten(tree)
         others = [None if is_array(leaf) else leaf for leaf in leaves]
-        return cls(structure, others, [leaf for leaf in leaves if is_array(leaf)])
+        kinds = tuple((type(leaf), repr(leaf) if is_atom(leaf) else None) for leaf in others)
+        return cls(_Skeleton(structure, kinds, others), list(filter(is_array, leaves)))
 
     def whole(self) -> Any:
-        arrays = iter(self.arrays)
-        return self.structure.unflatten([next(arrays) if x is None else x for x in self.others])
-
-    def flatten(self) -> tuple[Any, _Skeleton]:
-        state = _state(self.structure, self.others)
-        return self.arrays, _Skeleton(
-            self.structure, self.others, _before_tracing.get(state, state)
-        )
+        arrays, skeleton = iter(self.arrays), self.skeleton
+        leaves = [next(arrays) if leaf is None else leaf for leaf in skeleton.others]
+        return skeleton.structure.unflatten(leaves)
 
 
-jax.tree_util.register_pytree_node(
-    _Packed, _Packed.flatten, lambda rest, arrays: _Packed(rest.structure, rest.others, arrays)
-)
+jax.tree_util.register_pytree_node(_Packed, lambda node: (node.arrays, node.skeleton), _Packed)
 
 
 def is_array(leaf: Any) -> bool:
@@ -78,49 +59,24 @@ def pack(tree: Any) -> Any:
 
 
 def unpack(tree: Any) -> Any:
-    def is_packed(node: Any) -> bool:
-        return isinstance(node, _Packed)
-
-    if not any(map(is_packed, jax.tree.leaves(tree, is_packed))):
+    if not _packed_nodes(tree):
         return tree
-    return jax.tree.map(lambda n: n.whole() if is_packed(n) else n, tree, is_leaf=is_packed)
+    return jax.tree.map(lambda n: n.whole() if _is_packed(n) else n, tree, is_leaf=_is_packed)
 
 
-def behaviour(structure: Any) -> tuple[Any, ...] | None:
-    """Give what decides how the code in a packed tree computes, or None if that is in doubt."""
-    states = [skeleton.state for skeleton in _skeletons(structure)]
-    states.append(_state(structure, []))
-    return None if any(state.doubt for state in states) else tuple(states)
+def hidden(tree: Any) -> tuple[Any, ...]:
+    """List the objects that `pack` has hidden."""
+    return tuple(item for node in _packed_nodes(tree) for item in node.skeleton.others)
 
 
-@contextlib.contextmanager
-def tracing(structure: Any) -> Iterator[None]:
-    """Overlook what the code in a packed tree does to its own state within this block."""
-    yield
-    for skeleton in _skeletons(structure):
-        if (after := _state(skeleton.structure, skeleton.others)) != skeleton.state:
-            _before_tracing[after] = skeleton.state
-            if len(_before_tracing) > _SNAPSHOTS_KEPT:
-                _before_tracing.popitem(last=False)
+def detached(tree: Any) -> Any:
+    """Copy the NumPy arrays. A program may still be reading one when its owner refills it."""
+    return jax.tree.map(lambda a: np.array(a) if isinstance(a, np.ndarray) else a, tree)
 
 
-def _nodes(structure: Any) -> Iterator[tuple[type, Any]]:
-    if (node := structure.node_data()) is not None:
-        yield node
-        for child in structure.children():
-            yield from _nodes(child)
+def _is_packed(node: Any) -> bool:
+    return isinstance(node, _Packed)
 
 
-def _skeletons(structure: Any) -> list[_Skeleton]:
-    return [data for kind, data in _nodes(structure) if kind is _Packed]
-
-
-def _state(structure: Any, others: list[Any]) -> Snapshot:
-    # The methods of a tree's nodes are code too.
-    nodes = [node for node in _nodes(structure) if node[0] not in (_Packed, tuple, list, dict)]
-    state = snapshot(nodes, others)
-    if state.doubt is None:
-        return state
-    # What cannot be seen may have changed, so a new function object must count as new.
-    owners = [f.__self__ if isinstance(f, types.MethodType) else f for f in others if callable(f)]
-    return dataclasses.replace(state, values=(*state.values, *map(Identity, owners)))
+def _packed_nodes(tree: Any) -> list[_Packed]:
+    return list(filter(_is_packed, jax.tree.leaves(tree, _is_packed)))

@@ -1,35 +1,31 @@
 """Trace a function to a program and its constants, so that equal programs compile only once."""
 
-import collections
 import dataclasses
 import functools
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, subjaxprs
 
 from . import partition
 from .checks import is_traced
-from .compile import jax_settings
 from .fast_math import rewrite
-from .fingerprint import fingerprint
+from .fingerprint import Fingerprint
+from .meshes import explicit_axes, explicitly_sharded, is_sharded
 from .pytree import pytree, static
 
 T = TypeVar("T")
 _MOST_LITERALS = 128  # beyond this, passing them costs more than a chance to reuse the program
-_TRACES_KEPT = 16
-_traces: collections.OrderedDict[Any, tuple["_Program", list[Any]]] = collections.OrderedDict()
-_lock = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     output: Any  # the structure of what it returns
-    fingerprint: Any = dataclasses.field(repr=False)
+    fingerprint: Fingerprint = dataclasses.field(repr=False)
+    axes: tuple[str, ...]  # of the mesh, which were explicit when it was traced
 
 
 @pytree
@@ -41,7 +37,22 @@ class Traced(partition.Transparent):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         inputs = jax.tree.leaves((self.constants, partition.pack((args, kwargs))))
-        return self.program.output.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs))
+        jaxpr = self.program.jaxpr
+        evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
+        outputs = explicitly_sharded(evaluate, self.program.axes, jaxpr.invars, inputs)
+        return self.program.output.unflatten(outputs)
+
+    def equations(self) -> Iterator[JaxprEqn]:
+        """Give its operations, and those of all that it calls."""
+        pending = [self.program.jaxpr]
+        while pending:
+            yield from (jaxpr := pending.pop()).eqns
+            pending += subjaxprs(jaxpr)
+
+    @property
+    def is_sharded(self) -> bool:
+        operands = (atom for equation in self.equations() for atom in equation.invars)
+        return any(is_sharded(operand.aval) for operand in operands)
 
 
 def trace(
@@ -50,31 +61,25 @@ def trace(
     kwargs: dict[str, Any] | None = None,
     *,
     fast_math: bool | None,
-    differentiable: bool,
-    recall: bool = True,
 ) -> Traced:
-    """Trace `function(*args, **kwargs)`, or recall the trace if nothing it reaches has changed.
+    """Trace `function(*args, **kwargs)` as it is now.
 
-    Unless `differentiable`, programs that differ only in custom derivatives count as equal.
     `fast_math` turns it on or off, and None leaves it as the function has it.
     """
-    own, own_structure = jax.tree.flatten(partition.pack(function))
-    leaves, structure = jax.tree.flatten(partition.pack((args, kwargs or {})))
-    whole = jax.tree_util.treedef_tuple([own_structure, structure])
-    behaviour = partition.behaviour(whole) if recall else None
-    types = tuple(map(_type, own + leaves))
-    key = whole, behaviour, types, jax_settings(), fast_math, differentiable
-    with _lock:
-        known = _traces.pop(key, None) if behaviour else None
-    if known is None:
-        with partition.tracing(whole):
-            known = _trace_afresh(whole, own + leaves, fast_math, differentiable)
-    program, constants = known
-    if behaviour and not is_traced(constants):
-        with _lock:
-            _traces[key] = known
-            if len(_traces) > _TRACES_KEPT:
-                _traces.popitem(last=False)
+    packed = partition.pack(function), partition.pack((args, kwargs or {}))
+    leaves, structure = jax.tree.flatten(packed)
+
+    def flat(*leaves: Any) -> Any:  # a new function each time, of which JAX remembers nothing
+        function, (args, kwargs) = partition.unpack(structure.unflatten(leaves))
+        return function(*args, **kwargs)
+
+    closed, output = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+    jaxpr, numbers = _lift_constants(closed.jaxpr)
+    jaxpr = jaxpr if fast_math is None else rewrite(jaxpr, fast_math)
+    fingerprint = Fingerprint(jaxpr, source=partition.hidden(packed))
+    constants = list(map(_detached, [*closed.consts, *numbers]))
+    own = partition.detached(jax.tree.leaves(packed[0]))
+    program = _Program(jaxpr, jax.tree.structure(output), fingerprint, explicit_axes())
     return Traced(program, constants + own)
 
 
@@ -91,29 +96,11 @@ def with_fast_math(function: Callable[..., T]) -> Callable[..., T]:
 def _with_fast_math(function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
     if not is_traced(args, kwargs):
         return function(*args, **kwargs)
-    return trace(function, args, kwargs, fast_math=True, differentiable=True)(*args, **kwargs)
-
-
-def _type(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-
-
-def _trace_afresh(
-    structure: Any, leaves: list[Any], fast_math: bool | None, differentiable: bool
-) -> tuple[_Program, list[Any]]:
-    def flat(*leaves: Any) -> Any:
-        function, (args, kwargs) = partition.unpack(structure.unflatten(leaves))
-        return function(*args, **kwargs)
-
-    closed, output = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-    jaxpr, numbers = _lift_constants(closed.jaxpr)
-    jaxpr = jaxpr if fast_math is None else rewrite(jaxpr, fast_math)
-    program = _Program(jaxpr, jax.tree.structure(output), fingerprint(jaxpr, differentiable))
-    return program, list(map(_detached, [*closed.consts, *numbers]))
+    return trace(function, args, kwargs, fast_math=True)(*args, **kwargs)
 
 
 def _detached(constant: Any) -> Any:
-    """Copy a NumPy array, which its owner could change while the trace is remembered."""
+    """Copy a NumPy array, which its owner could change while a program still reads it."""
     immutable = isinstance(constant, jax.Array | jax.Ref) or jax.typeof(constant).weak_type
     return constant if immutable else np.array(constant, jax.typeof(constant).dtype)
 

@@ -91,45 +91,8 @@ def vary_like(tree: T, *others: Any) -> T:
 
 def without_gradient(function: Callable[[], T]) -> T:
     """Call `function` so that it is never differentiated, even through what it closes over."""
-    closed, captured = _hoist(function)
-    return closed(lax.stop_gradient(captured))
-
-
-def with_gradient_of(function: Callable[..., Array], value: Array, *point: Any) -> Array:
-    """Return `value` with the derivative of `function(*point)` in what `function` closes over.
-
-    `function` runs only if that derivative is asked for.
-    """
-    closed, captured = _hoist(function, *point)
-
-    @jax.custom_jvp
-    def attach(value: Array, point: Any, captured: list[Array]) -> Array:
-        return value
-
-    @attach.defjvp
-    def attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        _, point, captured = primals
-        _, slope = jax.jvp(lambda c: closed(c, *point), [captured], [tangents[2]])
-        return attach(*primals), vary_like(slope, primals[0])
-
-    return attach(value, point, captured) if captured else value
-
-
-def _hoist(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], list[Array]]:
-    """Turn the traced values that `function` closes over into a first argument.
-
-    `jax.closure_convert` would do, but its cache keeps thousands of users' functions alive.
-    """
-    program, output = jax.make_jaxpr(function, return_shape=True)(*args)
-    # `closed` may outlive this trace inside a derivative's rule, so it must hold no tracer.
-    fixed = [None if is_traced(c) else c for c in program.consts]
-    inputs = [*program.jaxpr.constvars, *program.jaxpr.invars]
-    jaxpr = program.jaxpr.replace(constvars=[], invars=inputs)
-
-    def closed(captured: list[Array], *args: Any) -> T:
-        given = iter(captured)
-        constants = [next(given) if c is None else c for c in fixed]
-        leaves = jax.core.eval_jaxpr(jaxpr, (), *constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(output), leaves)
-
-    return closed, [c for c in program.consts if is_traced(c)]
+    program, output = jax.make_jaxpr(function, return_shape=True)()
+    constants = [lax.stop_gradient(c) if is_traced(c) else c for c in program.consts]
+    return jax.tree.unflatten(
+        jax.tree.structure(output), jax.core.eval_jaxpr(program.jaxpr, constants)
+    )

@@ -20,6 +20,7 @@ _CPU_COORDINATES = 2**14
 _ACCELERATOR_COORDINATES = 2**24
 _DATA_PER_COORDINATE = 4  # an item's data pass through fewer kernels than the candidates do
 _MOST_RECORDED = 2**25  # numbers that one chunk may record
+Runs = tuple[Result, Array | None]  # what `run` gives, along a leading axis
 
 
 class Layout(NamedTuple):
@@ -57,11 +58,11 @@ def plan(
     return Layout(size, None, threads, tuning)
 
 
-def run_chunk(key: Array, job: Job | Traced, rows: Rows, *, mesh: Mesh | None) -> Result:
+def run_chunk(key: Array, job: Job | Traced, rows: Rows, *, mesh: Mesh | None) -> Runs:
     """Do one chunk. With items, `job` is a function of one."""
 
-    def run_rows(key: Array, job: Job | Traced, rows: Rows) -> Result:
-        def one(key: Array, data: Any) -> Result:
+    def run_rows(key: Array, job: Job | Traced, rows: Rows) -> Runs:
+        def one(key: Array, data: Any) -> Runs:
             return run(key, job(data) if isinstance(job, Traced) else job)
 
         return jax.vmap(one)(_keys(key, rows), rows.data)
@@ -78,7 +79,7 @@ def run_chunk(key: Array, job: Job | Traced, rows: Rows, *, mesh: Mesh | None) -
 
 def run_all_chunks(
     key: Array, job: Job | Traced, rows: Rows, *, size: int, mesh: Mesh | None
-) -> Result:
+) -> Runs:
     """Loop over the chunks inside the program, whose platform is known only when it is lowered."""
     if len(rows.run) == size:
         return run_chunk(key, job, rows, mesh=mesh)

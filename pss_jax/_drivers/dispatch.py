@@ -40,7 +40,7 @@ def run_chunks(
 
     def fetch(rows: list[Any]) -> Result:
         with jax.enable_x64(x64):  # for NumPy arguments, and the objective's callbacks
-            return jax.tree.map(np.asarray, program.call(*shared, *rows))
+            return jax.tree.map(np.asarray, program.call(*shared, *rows)[0])
 
     chunks = (placed(rows_from(start), "runs") for start in range(0, total, size))
     # LAPACK and callbacks wait on XLA's own threads, and deadlock if our chunks hold them all.

@@ -15,6 +15,7 @@ from .._problem.constraints import constraint_values
 from .._problem.problem import Problem
 
 _NOISE = 2**32 - 1  # the label of the objective's random stream; hybrids count up from 0
+_KEYS_FOR_A_MEAN = 64
 Objective = Callable[[Any, Array | None], Array]
 
 
@@ -34,10 +35,28 @@ def scalar_objective(problem: Problem) -> Objective:
     return jax.jit(objective)
 
 
-def noise_key(state: State, evaluation: Array) -> Array:
+def _noise_key(state: State, evaluation: Array) -> Array:
     """Key a stochastic objective for one evaluation of a run."""
     words = threefry(derive(state.key, _NOISE), evaluation.astype(jnp.uint32), np.uint32(0))
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+
+def _key_numbers(numbers: Array, method: Method) -> Array:
+    """Give the candidates of a generation one key, unless it repeats points to average them."""
+    generation = numbers // method.population
+    return jnp.where(method._repeats(generation), numbers, generation * method.population)
+
+
+def noise_words(state: State, problem: Problem, method: Method) -> Array | None:
+    """Give the words of the keys whose mean value stands for `state.fun`, a row for each."""
+    if not problem.stochastic:
+        return None
+    numbers = state.best_evaluation[None]
+    if state.standard_error is not None:  # it is a mean itself; no evaluation has a negative number
+        numbers = -1 - lax.iota(jnp.int32, _KEYS_FOR_A_MEAN)
+    elif problem.common_keys:
+        numbers = _key_numbers(numbers, method)
+    return jax.random.key_data(jax.vmap(_noise_key, (None, 0))(state, numbers))
 
 
 def advance(
@@ -48,10 +67,8 @@ def advance(
     keys = None
     if problem.stochastic:
         numbers = state.generation * method.population + lax.iota(jnp.int32, method.population)
-        if problem.common_keys:
-            # Evaluations that repeat a point would learn nothing from one key.
-            numbers = jnp.where(method._repeats(state.generation), numbers, numbers[0])
-        keys = jax.vmap(noise_key, (None, 0))(state, numbers)
+        numbers = _key_numbers(numbers, method) if problem.common_keys else numbers
+        keys = jax.vmap(_noise_key, (None, 0))(state, numbers)
 
     def assess(x: Any, key: Array | None) -> tuple[Array, dict[str, Array]]:
         value = objective(x, key)

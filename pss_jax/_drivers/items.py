@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend.checks import is_traced
 from .._backend.hardware import is_key
+from .._backend.meshes import replicated
 from .._backend.partition import pack
 from .._backend.tracing import Traced, trace
 from .._methods.method import Method
@@ -25,7 +26,7 @@ class Items(NamedTuple):
     @classmethod
     def checked(cls, over: Any) -> "Items":
         def as_array(leaf: Any) -> Any:
-            return jnp.asarray(leaf) if is_traced(leaf) or is_key(leaf) else np.asarray(leaf)
+            return replicated(leaf) if is_traced(leaf) or is_key(leaf) else np.asarray(leaf)
 
         def read(node: Any) -> Any:
             # Of a stack of modules, the arrays are the items and the rest is shared.
@@ -69,7 +70,6 @@ def _dtype(leaf: Any) -> Any:
 
 def job_of_item(
     items: Items,
-    differentiable: bool,
     problem: Any,
     method: Any,
     x0: Any,
@@ -83,12 +83,11 @@ def job_of_item(
         its_problem = problem(item) if _is_function(problem) else problem
         its_method = method(item) if _is_function(method) else method
         its_x0 = x0(item) if _is_function(x0, like=getattr(its_problem, "lower", None)) else x0
-        job = Job.checked(its_problem, its_method, its_x0, stop, record).frozen(differentiable)
+        job = Job.checked(its_problem, its_method, its_x0, stop, record).frozen()
         jobs.append(jax.tree.map(lambda leaf: np.broadcast_to(0, jnp.shape(leaf)), job))
         return job
 
-    options: Any = {"fast_math": None, "differentiable": differentiable, "recall": False}
-    return trace(make, (items.example,), **options), jobs[0]
+    return trace(make, (items.example,), fast_math=None), jobs[0]
 
 
 def _is_function(value: Any, like: Any = None) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._backend.compile import Tuning
+from .._backend.partition import detached
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import Method
 from .._problem.freeze import freeze
@@ -43,5 +44,6 @@ class Job(NamedTuple):
         parts = jax.tree.leaves(self.method, lambda node: isinstance(node, AdaptivePSS))
         return Tuning(compile_time=any(isinstance(part, AdaptivePSS) for part in parts))
 
-    def frozen(self, differentiable: bool) -> "Job":
-        return self._replace(problem=freeze(self.problem, differentiable))
+    def frozen(self) -> "Job":
+        """Give the job as it is now, whatever its owner changes later."""
+        return Job(freeze(self.problem), *detached(self[1:]))

@@ -77,6 +77,7 @@ class Result:
         status, success = verdict(state, reason)
         return cls(
             x=state.x,
+            fun=state.fun,
             violation=state.violation,
             success=success,
             status=status,
@@ -86,7 +87,7 @@ class Result:
             equalities=state.equalities,
             maximize=state.space.maximize,
             standard_error=state.standard_error,
-            **{"fun": state.fun, **fields},
+            **fields,
         )
 
     def best(self) -> "Result":

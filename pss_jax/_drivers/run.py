@@ -1,19 +1,21 @@
 """One run as one compiled program."""
 
+import functools
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._backend.compile import at_top_level, call
-from .._backend.transforms import with_gradient_of, without_gradient
+from .._backend.meshes import automatically_sharded
+from .._backend.transforms import without_gradient
 from .._methods.method import Method, State
 from .._methods.pss import PSS
 from .._problem.freeze import freeze
 from .._problem.problem import Problem
 from .capacity import require_memory
-from .evaluate import advance, noise_key, scalar_objective
-from .generations import Progress, Rows, generations
+from .derivatives.attach import differentiable_result, differentiable_state
+from .evaluate import advance, noise_words, scalar_objective
+from .generations import generations
 from .job import Job
 from .result import Record, Result
 from .stopping import StopRules
@@ -33,7 +35,16 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
     >>> int(state.generation)
     1
     """
-    problem = freeze(problem, differentiable=True)
+    problem = freeze(problem)
+
+    if at_top_level():
+        return _step(state, problem, method)
+    state = without_gradient(functools.partial(call, _step, state, problem, method))
+    return differentiable_state(state, problem, noise_words(state, problem, method))
+
+
+@automatically_sharded
+def _step(state: State, problem: Problem, method: Method) -> State:
     return advance(state, problem, method, scalar_objective(problem))[0]
 
 
@@ -51,8 +62,8 @@ def pss_run(
     """Optimise `problem` in one compiled program.
 
     It works under `jax.jit` with no static arguments, and under `vmap`, `grad` and `shard_map`.
-    No gradient flows through the search: that of `result.fun` is the objective's partial
-    derivative at `result.x`.
+    `result.x` and `result.fun` have the derivatives of the optimum, which come from the optimality
+    conditions at the point found. The search itself is never differentiated.
 
     Args:
         key: a JAX key.
@@ -71,22 +82,18 @@ def pss_run(
     """
     job = Job.checked(problem, method, x0, StopRules.checked(target, patience, tol), record)
     require_memory(job, runs=1)
-    return call(run, key, job.frozen(differentiable=not at_top_level()), tuning=job.tuning)
+    job = job.frozen()
+    search = functools.partial(call, run, key, job, tuning=job.tuning)
+    if at_top_level():
+        return search()[0]
+    result, noise = without_gradient(search)
+    return differentiable_result(result, job.problem, noise)
 
 
-def run(key: Array, job: Job) -> Result:
+@automatically_sharded
+def run(key: Array, job: Job) -> tuple[Result, Array | None]:
+    """Search. Also give the `noise_words` that the derivative of a stochastic problem needs."""
     problem, method = job.problem, job.method
-    objective = scalar_objective(problem)
-
-    def search() -> tuple[Progress, Rows]:
-        state = method.init(key, problem, job.x0)
-        return generations(state, job, objective, method.iterations + 1)
-
-    (_, end, reason), rows = without_gradient(search)
-    number = end.best_evaluation
-    if problem.common_keys:
-        repeated = method._repeats(number // method.population)
-        number = jnp.where(repeated, number, number - number % method.population)
-    best_key = noise_key(end, number) if problem.stochastic else None
-    fun = with_gradient_of(objective, end.fun, end.x, best_key)
-    return Result.of(end, reason, method, fun=fun, **rows)
+    state, objective = method.init(key, problem, job.x0), scalar_objective(problem)
+    (_, end, reason), rows = generations(state, job, objective, method.iterations + 1)
+    return Result.of(end, reason, method, **rows), noise_words(end, problem, method)

@@ -11,12 +11,17 @@ from jax import Array
 
 from .._backend.checks import whole
 from .._backend.compile import at_top_level, call
+from .._backend.meshes import has_mesh
 from .._backend.random import check_key
+from .._backend.tracing import Traced
+from .._backend.transforms import without_gradient
 from .._methods.method import Method
 from .._methods.pss import PSS
+from .._problem.flattening import FUNCTIONS
 from .._problem.problem import Problem
 from .capacity import require_memory
-from .chunks import Layout, Rows, plan, run_all_chunks
+from .chunks import Layout, Rows, Runs, plan, run_all_chunks
+from .derivatives.attach import differentiable_result
 from .dispatch import gather, run_chunks
 from .items import Items, job_of_item
 from .job import Job
@@ -71,12 +76,28 @@ def sweep(
     ((3, 8), [1.0, 2.0, 3.0])
     """
     check_key(key)
-    runs, top_level = whole("runs", runs, 1), at_top_level()
+    runs = whole("runs", runs, 1)
     chunk = None if chunk is None else whole("chunk", chunk, 1)
-    stop = StopRules.checked(target, patience, tol)
     items = None if over is None else Items.checked(over)
-    job, sizes = _job(items, problem, method, x0, stop, record, differentiable=not top_level)
+    parts = problem, method, x0, StopRules.checked(target, patience, tol), record
+    options = runs, chunk, devices, progress
+    if has_mesh() and at_top_level() and not _is_sharded(_job(items, *parts)[1].problem):
+        with jax.set_mesh(None):  # so that the runs can have the devices
+            return _sweep(key, items, *_job(items, *parts), *options)
+    return _sweep(key, items, *_job(items, *parts), *options)
 
+
+def _sweep(
+    key: Array,
+    items: Items | None,
+    job: Any,
+    sizes: Job,
+    runs: int,
+    chunk: int | None,
+    devices: Sequence[Any] | None,
+    progress: bool | None,
+) -> Result:
+    top_level = at_top_level()
     shape = (runs,) if items is None else (items.count, runs)
     total, data = math.prod(shape), 0 if items is None else items.numbers_in_each
     chosen = _devices(devices, sizes.problem, top_level)
@@ -91,21 +112,26 @@ def sweep(
     return gather(chunks, shape, progress)
 
 
-def _job(items: Items | None, *parts: Any, differentiable: bool) -> tuple[Any, Job]:
+def _job(items: Items | None, *parts: Any) -> tuple[Any, Job]:
     """Give the job, or its function of an item, and a job from which to read sizes."""
     if items is not None:
-        return job_of_item(items, differentiable, *parts)
+        return job_of_item(items, *parts)
     if inspect.isfunction(parts[0]):
         raise TypeError(
             "expected Problem(objective, lower, upper), or over= for a function of an item"
         )
-    job = Job.checked(*parts)
-    return job.frozen(differentiable), job
+    job = Job.checked(*parts).frozen()
+    return job, job
+
+
+def _is_sharded(problem: Problem) -> bool:
+    functions = (getattr(problem, name) for name in FUNCTIONS)
+    return any(isinstance(function, Traced) and function.is_sharded for function in functions)
 
 
 def _devices(named: Sequence[Any] | None, problem: Problem, top_level: bool) -> Sequence[Any]:
     if named is None:
-        return jax.devices() if top_level and problem.devices is None else ()
+        return jax.devices() if top_level and problem.devices is None and not has_mesh() else ()
     if problem.devices is not None or not len(named):
         raise ValueError("name at least one device, to the sweep or to the problem but not both")
     return list(named)
@@ -125,5 +151,15 @@ def _within_program(
 ) -> Result:
     total = math.prod(shape)
     rows = _rows(items, shape, 0, total + -total % layout.size)
-    results = call(run_all_chunks, key, job, rows, size=layout.size, mesh=layout.mesh)
-    return jax.tree.map(lambda leaf: leaf[:total].reshape(shape + leaf.shape[1:]), results)
+    runs = without_gradient(
+        lambda: call(run_all_chunks, key, job, rows, size=layout.size, mesh=layout.mesh)
+    )
+    runs = jax.tree.map(lambda leaf: leaf[:total].reshape(shape + leaf.shape[1:]), runs)
+
+    def differentiable(problem: Problem, runs: Runs) -> Result:
+        return jax.vmap(lambda run: differentiable_result(run[0], problem, run[1]))(runs)
+
+    if items is None:
+        return differentiable(job.problem, runs)
+    data = items.take(np.arange(items.count))
+    return jax.vmap(lambda item, runs: differentiable(job(item).problem, runs))(data, runs)

@@ -1,18 +1,17 @@
 """A task traced by JAX."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
 from .._backend.compile import QUICK_TO_COMPILE, call
 from .._backend.tracing import Traced, trace
 from .._backend.transforms import full_precision
+from .._problem.freeze import freeze
 from .._problem.problem import Problem
 from .task import Outcome, Task
 
@@ -37,18 +36,9 @@ class Program(NamedTuple):
 
         with jax.enable_x64(x64), full_precision():
             x = jax.ShapeDtypeStruct(np.shape(box.lower), jnp.result_type(float))
-            options: Any = {"fast_math": box.fast_math, "differentiable": False, "recall": False}
-            traced = trace(outcome, (x,), **options)
+            traced = trace(outcome, (x,), fast_math=box.fast_math)
             # Fix the constants' precision, which would otherwise follow the search's.
             return cls(jax.tree.map(jax.device_put, traced))
-
-    def equations(self) -> Iterator[JaxprEqn]:
-        def within(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-            yield from jaxpr.eqns
-            for inner in subjaxprs(jaxpr):
-                yield from within(inner)
-
-        return within(self.traced.program.jaxpr)
 
     @property
     def has_effects(self) -> bool:
@@ -56,11 +46,11 @@ class Program(NamedTuple):
 
     @property
     def draws_random_numbers(self) -> bool:
-        return any("random" in equation.primitive.name for equation in self.equations())
+        return any("random" in equation.primitive.name for equation in self.traced.equations())
 
     @property
     def uses_float32(self) -> bool:
-        results = (var.aval for equation in self.equations() for var in equation.outvars)
+        results = (var.aval for equation in self.traced.equations() for var in equation.outvars)
         return any(str(getattr(result, "dtype", "")) == "float32" for result in results)
 
     def evaluate(self, rows: np.ndarray) -> list[Outcome]:
@@ -71,7 +61,7 @@ class Program(NamedTuple):
         functions: dict[str, Any] = {"objective": _value}
         if box.constraints is not None:
             functions.update(constraints=_inequalities, equalities=_equalities)
-        return dataclasses.replace(box, args=(self.traced,), **functions)
+        return freeze(dataclasses.replace(box, args=(self.traced,), **functions))
 
 
 def _at(x: Array, traced: Traced) -> Outcome:

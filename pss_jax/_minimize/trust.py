@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from .._backend.compile import QUICK_TO_COMPILE, call
-from .._backend.snapshot import snapshot
 from .._methods.pss import PSS
 from .._problem.freeze import freeze
 from .._problem.problem import Problem
 from . import request
+from .compiling.snapshot import snapshot
 from .program import Program
 from .task import Outcome, Task
 
@@ -132,7 +132,7 @@ def why_not_jit(problem: Problem, x: Any = None) -> str | None:
             trust.require_inert()
             real += task.evaluate(rows[1:])
         trust.program_in(x64, rows, real)
-        freeze(problem, differentiable=False)  # which, unlike `minimize`, traces the `args`
+        freeze(problem)  # which, unlike `minimize`, traces the `args`
     except Doubt as doubt:
         return str(doubt)
     except Exception as error:

@@ -6,46 +6,37 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from .._backend.partition import pack
-from .._backend.tracing import trace, with_fast_math
+from .._backend.partition import detached, pack
+from .._backend.tracing import with_fast_math
 from .._backend.transforms import full_precision
+from .flattening import FUNCTIONS, example_point, traces
 from .problem import Problem
 
-_FUNCTIONS = "objective", "constraints", "equalities"
 
-
-def freeze(problem: Problem, differentiable: bool) -> Problem:
-    """Trace the objective and the constraints as they are now."""
-    if jax.sharding.get_abstract_mesh().manual_axes:
+def freeze(problem: Problem, x: Any = None) -> Problem:
+    """Trace the objective and the constraints as they are now, by default at any point."""
+    if x is None and jax.sharding.get_abstract_mesh().manual_axes:
         # Under `shard_map` the type of x is not known until the search makes one.
         return _traced_in_place(problem)
-    dtype = jnp.result_type(*jax.tree.leaves(problem.lower), 1.0)
-    x = jax.tree.map(lambda low: jax.ShapeDtypeStruct(np.shape(low), dtype), problem.lower)
-    options = {"fast_math": problem.fast_math, "differentiable": differentiable}
-
-    def traced(function: Callable[..., Any], name: str) -> Callable[..., Any]:
-        noisy = problem.stochastic and name == "objective"
-        keywords = {"key": jax.random.key(0, impl="threefry2x32")} if noisy else {}
-        with full_precision():
-            return trace(function, (x, *problem.args), keywords, **options)
-
+    x = example_point(problem) if x is None else x
     try:
-        return _with_functions(problem, traced, tuple(jax.tree.leaves(pack(problem.args))))
+        functions = dict(traces(vars(problem), x, problem.stochastic, problem.fast_math))
     except NameError as error:
         if "unbound axis name" not in str(error):
             raise
         return _traced_in_place(problem)  # it names an axis of the sweep's own mesh
+    args = tuple(detached(jax.tree.leaves(pack(problem.args))))
+    return _replaced(problem, **functions, args=args)
 
 
 def _traced_in_place(problem: Problem) -> Problem:
-    def wrapped(function: Callable[..., Any], name: str) -> Callable[..., Any]:
-        fast = with_fast_math(function) if problem.fast_math else function
-        return functools.partial(_at_full_precision, fast)
-
-    return _with_functions(problem, wrapped, problem.args)
+    functions = {}
+    for name in FUNCTIONS:
+        if (function := getattr(problem, name)) is not None:
+            fast = with_fast_math(function) if problem.fast_math else function
+            functions[name] = functools.partial(_at_full_precision, fast)
+    return _replaced(problem, **functions)
 
 
 def _at_full_precision(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -53,10 +44,7 @@ def _at_full_precision(function: Callable[..., Any], /, *args: Any, **kwargs: An
         return function(*args, **kwargs)
 
 
-def _with_functions(problem: Problem, convert: Callable[..., Any], args: Any) -> Problem:
-    given = {
-        name: function for name in _FUNCTIONS if (function := getattr(problem, name)) is not None
-    }
+def _replaced(problem: Problem, **changes: Any) -> Problem:
     changed = copy.copy(problem)  # `replace` would check and round the bounds again
-    vars(changed).update({name: convert(f, name) for name, f in given.items()}, args=args)
+    vars(changed).update(changes)
     return changed

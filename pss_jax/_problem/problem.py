@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.checks import number
-from .._backend.pytree import mixed, pytree, static
-from . import bounds
+from .._backend.pytree import static
+from . import bounds, flattening
 
 
-@pytree
+@flattening.register
+@dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
     """An objective over a box. A pytree: new bounds or `args` never recompile.
 
@@ -43,16 +44,16 @@ class Problem:
     0.5
     """
 
-    objective: Callable[..., Any] | None = mixed()
+    objective: Callable[..., Any] | None
     lower: Any
     upper: Any
     _: dataclasses.KW_ONLY
-    args: tuple[Any, ...] = mixed(default=())
+    args: tuple[Any, ...] = ()
     step: Any = None
     integer: dataclasses.InitVar[Any] = None
     log: Any = None
-    constraints: Callable[..., Any] | None = mixed(default=None)
-    equalities: Callable[..., Any] | None = mixed(default=None)
+    constraints: Callable[..., Any] | None = None
+    equalities: Callable[..., Any] | None = None
     equality_tolerance: Any = 1e-4
     maximize: bool = static(default=False)
     stochastic: bool = static(default=False)
@@ -61,7 +62,7 @@ class Problem:
     common_keys: bool = static(default=False)
 
     def __post_init__(self, integer: Any) -> None:
-        for name in "objective", "constraints", "equalities":
+        for name in flattening.FUNCTIONS:
             function = getattr(self, name)
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be one function of x, got {function!r}")
@@ -75,6 +76,10 @@ class Problem:
             equality_tolerance=number("equality_tolerance", self.equality_tolerance, 0),
             devices=None if self.devices is None else tuple(self.devices),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out of a copy what flattening has noted."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __call__(self, x: Any, key: Array | None = None) -> Any:
         """Evaluate the objective at one point."""

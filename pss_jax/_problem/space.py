@@ -44,9 +44,6 @@ class Space:
         if not isinstance(problem, Problem):
             raise TypeError(f"expected Problem(objective, lower, upper), got {problem!r}")
 
-        def flat(tree: Any) -> Array:
-            return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
         least, most = flat(problem.lower), flat(problem.upper)
         least, most = (b.astype(jnp.result_type(b, 1.0)) for b in (least, most))
         lower, upper, step, log = least, most, None, None
@@ -116,6 +113,11 @@ class Space:
         stepped = jnp.sum((self.step > 0) & (self.least < self.most), dtype=self.dtype)
         return cell / (2 - 2 / (stepped + 1 + (stepped == 0).astype(self.dtype)))
 
+    def lengths(self, x: Array) -> Array:
+        """Give the box's width in the user's units, at the scale that it has near `x`."""
+        x = x.astype(self.dtype)
+        return jnp.where(self.width > 0, self.width / jax.jvp(self.encode, [x], [x * 0 + 1])[1], 0)
+
     def decode(self, z: Array) -> Array:
         """Turn one search point into the user's values: on the grid, and inside the bounds."""
         x = z if self.log is None else jnp.where(self.log, jnp.exp(jnp.where(self.log, z, 0)), z)
@@ -147,6 +149,10 @@ class Space:
     @property
     def _template(self) -> Any:
         return self.structure.unflatten([np.broadcast_to(0, shape) for shape in self.shapes])
+
+
+def flat(tree: Any) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def check_start(problem: Problem, x0: Any) -> Any:

@@ -1,6 +1,6 @@
 """Any JAX callable works, is never stale, and shares programs with its like."""
 
-import contextlib
+import argparse
 import dataclasses
 import functools
 import logging
@@ -12,12 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import pss_functions
-from helpers import KEY
+from helpers import KEY, compilations
 from pss_jax import PSS, Problem, pss_run, pss_step, sweep
-from pss_jax._backend.snapshot import snapshot
 
 METHOD = PSS(10, 60)
 ENTRIES = {
@@ -27,21 +27,6 @@ ENTRIES = {
 }
 every_entry = pytest.mark.parametrize("solve", ENTRIES.values(), ids=ENTRIES)
 CENTRE = 0.0
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @dataclasses.dataclass
@@ -60,6 +45,12 @@ class Global(eqx.Module):
         return jnp.sum(self.weight * (x - CENTRE) ** 2)
 
 
+@dataclasses.dataclass
+class Derived:
+    def __post_init__(self):
+        self.centre = CENTRE
+
+
 def ways_to_hold_a_centre():
     """Yield an objective, and a function that moves its optimum."""
     loss, logged = Loss(np.zeros(1)), Loss(np.zeros(1), logging.getLogger(__name__))
@@ -70,6 +61,10 @@ def ways_to_hold_a_centre():
     yield lambda x: jnp.sum((x - nested["a"][0]) ** 2), functools.partial(nested["a"].insert, 0)
     yield lambda x: jnp.sum((x - module.c) ** 2), functools.partial(setattr, module, "c")
     yield Global(jnp.ones(1)), lambda centre: globals().update(CENTRE=centre)
+    yield lambda x: jnp.sum((x - Derived().centre) ** 2), lambda c: globals().update(CENTRE=c)
+    frame, options = pd.DataFrame({"c": [0.0]}), argparse.Namespace()
+    yield lambda x: jnp.sum((x - frame.c.values) ** 2), functools.partial(frame.__setitem__, "c")
+    yield lambda x: jnp.sum((x - options.c) ** 2), functools.partial(setattr, options, "c")
 
 
 @every_entry
@@ -82,11 +77,29 @@ def test_a_change_is_seen_wherever_it_is_kept(solve):
 
 
 @every_entry
-def test_a_fresh_lambda_sees_what_no_snapshot_can(solve, tmp_path):
+def test_a_changed_file_is_seen(solve, tmp_path):
+    file = tmp_path / "centre"
+    problem = Problem(lambda x: (x - float(file.read_text())) ** 2, -5, 5)
     for centre in 1.0, -3.0:
-        (file := tmp_path / "centre").write_text(str(centre))
-        problem = Problem(lambda x, file=file: (x - float(file.read_text())) ** 2, -5, 5)
+        file.write_text(str(centre))
         assert solve(problem).x == pytest.approx(centre, abs=0.05)
+
+
+@every_entry
+def test_an_object_among_the_args_is_seen_as_it_is_now(solve):
+    options, frame = argparse.Namespace(), pd.DataFrame({"c": [0.0]})
+    problem = Problem(lambda x, o, f: (x - o.c - f.c[0]) ** 2, -5, 5, args=(options, frame))
+    for options.c, frame.loc[0, "c"] in (1.0, 0.0), (-1.0, 0.0), (-1.0, 4.0):
+        assert solve(problem).x == pytest.approx(options.c + frame.c[0], abs=0.05)
+
+
+@every_entry
+def test_numpy_args_may_be_refilled_while_a_search_is_still_running(solve):
+    data, results = np.empty(2**16), []
+    for centre in range(-4, 5):
+        data.fill(centre)
+        results.append(solve(Problem(lambda x, d: jnp.mean((x - d) ** 2), -5, 5, args=(data,))))
+    np.testing.assert_allclose([result.x for result in results], range(-4, 5), atol=0.05)
 
 
 @pytest.mark.parametrize("shape", [(), (1,)])
@@ -117,10 +130,11 @@ def test_fresh_lambdas_with_new_numbers_share_a_program(entry):
 
 
 def test_under_jit_neither_a_fresh_lambda_nor_a_counter_recompiles():
-    traces = []
-    for _ in range(3):
-        ENTRIES["jit"](Problem(lambda x: traces.append(1) or x**2, -1, 1))
-    assert len(traces) == 1
+    calls = []
+    for _ in range(2):
+        with compilations() as seen:
+            ENTRIES["jit"](Problem(lambda x: calls.append(1) or x**2, -1, 1))
+    assert not seen
 
 
 def test_programs_that_differ_only_slightly_are_told_apart():
@@ -222,10 +236,3 @@ def test_a_diffrax_solve_is_fitted():
         with compilations() as seen:
             assert fit(1.9) == pytest.approx(1.9, abs=1e-2)
     assert not seen
-
-
-def test_the_catalogue_is_trusted_and_not_read_through_at_every_call():
-    objective = pss_functions.get("cec2017_f25", 10).objective
-    state = snapshot(objective)
-    assert state.doubt is None
-    assert len(state.values) < 100  # its code reaches thousands of objects

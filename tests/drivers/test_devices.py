@@ -16,7 +16,7 @@ PREAMBLE = """
         import dataclasses, json, sys
         import jax, numpy as np
         from jax.sharding import Mesh, PartitionSpec
-        from pss_jax import PSS, AdaptivePSS, Problem, pss_run, sweep
+        from pss_jax import PSS, AdaptivePSS, Problem, pss_run, pss_step, sweep
 """
 SET_UP = """
         key, method = jax.random.key(0), PSS(10, 20)
@@ -69,6 +69,47 @@ def test_four_devices_draw_the_samples_of_one():
         np.testing.assert_allclose(history, expected[:runs], rtol=1e-9)
     expected = sweep(KEY, PROBLEM, AdaptivePSS(600), runs=4).history
     np.testing.assert_allclose(adaptive, expected, rtol=1e-6, atol=1e-20)  # rounding, near 0
+
+
+def test_a_mesh_with_explicit_axes_changes_no_answer():
+    script = """
+        import jax.numpy as jnp
+
+        def fit(data):
+            def misfit(x):
+                errors = jnp.sin(x * data) - jnp.sin(data)
+                return jnp.dot(errors, errors, **placed)
+
+            return Problem(misfit, 0.0, 2.0)
+
+        def near(c):
+            table = jnp.arange(3.0)
+            return Problem(lambda x: (x - c) ** 2 + table[(x > 5).astype(int)], -9.0, 9.0)
+
+        def answers(data):
+            def stepped(c):
+                return pss_step(method.init(key, near(c)), near(c), method).x
+
+            def bowl(c):
+                return pss_run(key, Problem(lambda x: (x - c) ** 2, -9.0, 9.0), method, target=0)
+
+            return [
+                pss_run(key, fit(data), method).x,
+                sweep(key, fit(data), method, runs=3).x,
+                sweep(key, near, method, over=data, runs=2).x,
+                jax.jit(lambda data: sweep(key, near, method, over=data).x)(data),
+                jax.vmap(jax.value_and_grad(lambda c: bowl(c).x))(data),
+                stepped(1.0),
+            ]
+
+        data, placed = np.arange(16.0) / 8, {}
+        expected = answers(data)
+        with jax.set_mesh(jax.make_mesh((2,), ("d",))):
+            placed = {"out_sharding": PartitionSpec()}
+            found = answers(jax.device_put(data, PartitionSpec("d")))
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), found, expected)
+    """
+    output_of(python(PREAMBLE + SET_UP + script, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1"))
 
 
 def test_two_hosts_each_get_the_whole_sweep():

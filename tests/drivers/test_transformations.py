@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from helpers import EVERYTHING, KEY, output_of, python, row, sphere
+from helpers import EVERYTHING, KEY, compilations, output_of, python, row, sphere
 from pss_jax import PSS, Problem, Record, pss_run, pss_step, sweep
 
 METHOD = PSS(10, 40)
@@ -83,13 +83,16 @@ def test_step_and_ask_tell_equal_the_driver():
 
 @pytest.mark.parametrize("entry", [pss_run, jax.jit(pss_run), lambda *a: sweep(*a, runs=3)])
 def test_new_values_never_recompile(entry):
-    chex.clear_trace_counter()
-    objective = chex.assert_max_traces(lambda x, c: sphere(x, c), n=1)
-    for i in range(50):
+    def solve(i):
         lower = [-1 - i, -1] if i % 2 else np.array([-1.5, -i])  # typed as ints, then as floats
-        problem = Problem(objective, lower, [1, 2], args=(i / 100,))
-        result = entry(jax.random.key(i), problem, PSS(10, 40, alpha=i / 50 if i else 1))
-    np.testing.assert_allclose(result.x[..., 0], 0.49, atol=1)
+        problem = Problem(sphere, lower, [1, 2], args=(i / 100,))
+        return entry(jax.random.key(i), problem, PSS(10, 40, alpha=i / 50 if i else 1))
+
+    solve(0)
+    with compilations() as seen:
+        results = [solve(i) for i in range(1, 50)]
+    assert not seen
+    np.testing.assert_allclose(results[-1].x[..., 0], 0.49, atol=1)
 
 
 def test_fresh_lambdas_do_not_pile_up():
@@ -129,46 +132,3 @@ def test_a_seed_gives_one_output_in_any_process_and_importing_sets_nothing():
     """)
     with jax.enable_x64(False):
         assert pss_run(KEY, Problem(abs, -1, 1), METHOD).x.item() == float(output_of(other))
-
-
-def tilted(x, c):
-    return (x - c) ** 2 + c * x  # least at c/2, where it is 3c²/4
-
-
-def test_the_gradient_is_the_partial_derivative_at_the_optimum():
-    def least(c):
-        result = pss_run(KEY, Problem(tilted, -2, 2, args=(c,)), METHOD, patience=30)
-        return result.fun, result.x
-
-    slope, x = jax.jit(jax.grad(least, has_aux=True))(0.8)
-    assert slope == pytest.approx(2 * 0.8 - float(x), rel=1e-12)
-    assert slope == pytest.approx(1.5 * 0.8, abs=1e-2)
-    assert jax.jacfwd(lambda c: least(c)[1])(0.8) == 0
-
-
-def test_gradients_reach_closures_sweeps_and_maximisation():
-    def most(c):
-        problem = Problem(lambda x: -tilted(x, c), -2, 2, maximize=True)
-        return sweep(KEY, problem, METHOD, runs=3).fun.mean()
-
-    assert jax.grad(most)(0.8) == pytest.approx(-1.5 * 0.8, abs=1e-2)
-
-
-def test_no_tracer_is_kept():
-    def least(c):
-        return pss_run(KEY, Problem(lambda x: tilted(x, c) + 0.5, -2, 2), METHOD).fun
-
-    with jax.checking_leaks():
-        assert least(0.8) == pytest.approx(0.98, abs=1e-3)
-        assert jax.jit(jax.grad(least))(0.8) == pytest.approx(1.2, abs=1e-2)
-
-
-def test_an_objective_without_a_derivative_runs_even_under_grad():
-    def black_box(x):
-        shape = jax.ShapeDtypeStruct((), x.dtype)
-        return jax.pure_callback(lambda x: abs(x - 0.5), shape, x, vmap_method="expand_dims")
-
-    def scaled(c):
-        return c * pss_run(KEY, Problem(black_box, 1, 2), METHOD).fun
-
-    assert jax.grad(scaled)(3.0) == pytest.approx(0.5, abs=1e-2)

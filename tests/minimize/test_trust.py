@@ -19,6 +19,7 @@ import scipy.linalg
 
 import pss_functions
 from pss_jax import PSS, Problem, minimize
+from pss_jax._minimize.compiling.snapshot import snapshot
 from pss_jax.extend import why_not_jit
 
 BOX, SMALL = [(-5, 5)] * 2, PSS(10, 9)
@@ -209,3 +210,9 @@ def test_the_rule_covers_a_problems_constraints_args_and_noise():
     assert "cannot trace" in reason(constraints=lambda x: float(x))
     assert "uses" in reason(args=(np.random.default_rng(),))
     assert "when tried" in why_not_jit(Problem(lambda x, n: x * len(range(n)), 0, 1, args=(2,)))
+
+
+def test_the_catalogue_is_trusted_and_not_read_through_at_every_call():
+    state = snapshot(pss_functions.get("cec2017_f25", 10).objective)
+    assert state.doubt is None
+    assert len(state.values) < 100  # its code reaches thousands of objects

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.linalg import divide
 from ..._backend.pytree import pytree
 from ..._problem.space import Space
-from .linalg import divide
 from .magnitudes import Magnitudes
 
 

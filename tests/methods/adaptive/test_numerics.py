@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 from pss_jax import Problem
-from pss_jax._methods.adaptive import linalg
+from pss_jax._backend import linalg
 from pss_jax._methods.adaptive.box import Box
 from pss_jax._methods.adaptive.descent.hessian import Dense, Limited
 from pss_jax._methods.adaptive.descent.precision import noise_level, probe_lengths

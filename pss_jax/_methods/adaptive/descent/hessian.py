@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...._backend.linalg import divide, dot
 from ...._problem.points import select
-from ..linalg import divide, dot
 
 _MOST_FOR_MATRIX = 200  # variables
 _PAIRS = 30

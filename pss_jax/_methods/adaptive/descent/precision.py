@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linalg import divide
+from ...._backend.linalg import divide
 
 PROBES = 8
 _WIDEST = 0.03  # of spacings and probes, in boxes

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...._backend.linalg import divide, dot
 from ...._backend.transforms import vary_like
 from ...._problem.points import select
-from ..linalg import divide, dot
 
 
 class ActiveSet(NamedTuple):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...._backend.linalg import divide, finite
 from ..box import Box
-from ..linalg import divide
 from .precision import PROBES, noise_level, probe_lengths
 
 FORWARD, CENTRAL, PROBED = np.arange(3, dtype=np.int32)
@@ -109,7 +109,7 @@ class Stencil(NamedTuple):
         first = (_rows(self.table, numbers) - values[None]) / near
         second = (_rows(self.table, count + numbers) - values[None]) / far
         curvatures = jnp.where(
-            central, _finite(2 * divide(second - first, far - near)), last.curvatures
+            central, finite(2 * divide(second - first, far - near)), last.curvatures
         )
         # Where the first neighbour fails, the second may not.
         slopes = jnp.where(central & ~jnp.isfinite(first), second, first - curvatures * near / 2)
@@ -118,12 +118,8 @@ class Stencil(NamedTuple):
         # Rounding shrinks with the value. Other noise does not, and the next probes will say so.
         shrunk = last.noise * jnp.fmin(abs(values / last.values), 1)
         noise = jnp.where(self.kind == PROBED, noise_level(probes - values[None]), shrunk)
-        return Model(values, _finite(slopes), curvatures, noise)
+        return Model(values, finite(slopes), curvatures, noise)
 
 
 def _rows(table: Array, index: Array) -> Array:
     return jnp.take(table, index, axis=0, mode="clip")
-
-
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...._backend.linalg import cholesky, divide, dot
 from ...._problem.constraints import Limits
 from ..box import Box
-from ..linalg import cholesky, divide, dot
 from .hessian import Dense, InverseHessian
 from .projection import project
 from .stencil import Model

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...._backend.linalg import divide, dot
 from ..box import Box
-from ..linalg import divide, dot
 
 LARGEST_SIZE = 0.3
 LEAST_DEVIATION = 0.35  # of a stepped variable, in its reach

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...._backend.linalg import divide
 from ...._problem.constraints import Limits
-from ..linalg import divide
 
 _PENALTY_RATE = 0.2
 _MULTIPLIER_RATE = 0.3

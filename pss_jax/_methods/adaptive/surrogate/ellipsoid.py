@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...._backend.linalg import dot
 from ...._problem.space import Space
 from ..box import Box
-from ..linalg import dot
 
 _SHAPE_RATE = 0.16
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linalg import divide, dot, eigh, ridge
+from ...._backend.linalg import divide, dot, eigh, ridge
 
 # A value at distance r, which is v times the typical one, is taken to have the error
 # _ERROR × (1/2 + r^_POWER + _HEIGHT × v).

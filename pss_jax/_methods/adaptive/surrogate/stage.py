@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...._backend.linalg import dot, spread_out
 from ...._backend.pytree import pytree
 from ...._backend.random import gaussian, unit
 from ...._problem.points import Points, select
@@ -17,7 +18,6 @@ from ...._problem.space import Space
 from ...method import State
 from ..box import Box
 from ..evolution.gaussian import LEAST_DEVIATION
-from ..linalg import dot, spread_out
 from ..stage import Proposal, Stage
 from .ellipsoid import Ellipsoid
 from .quadratic import coefficients, fit, least_point

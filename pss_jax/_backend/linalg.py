@@ -1,4 +1,4 @@
-"""Small dense factorisations in plain array operations.
+"""Small factorisations and solvers in plain array operations.
 
 Batched LAPACK calls can deadlock XLA's threads on a CPU, and accelerators lack some of them.
 """
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._backend.transforms import vary_like
+from .transforms import vary_like
 
 T = TypeVar("T")
 _JACOBI_SWEEPS = 6
@@ -25,6 +25,11 @@ def dot(a: Array, b: Array) -> Array:
 def divide(a: Any, b: Array) -> Array:
     """Divide, giving 0 where `b` is 0."""
     return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
+
+
+def finite(values: Array) -> Array:
+    """Put 0 in place of infinities and NaN."""
+    return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def spread_out(rows: Array) -> Array:
@@ -63,6 +68,38 @@ def ridge(features: Array, targets: Array, penalties: Array) -> Array:
 
     residual = _repeated(project_out, columns, len(penalties))[-1]
     return -residual[len(targets) :] / penalties
+
+
+def solve_symmetric(times: Callable[[Array], Array], target: Array) -> Array:
+    """Solve times(y) = target by conjugate residuals, for a matrix with entries of about 1.
+
+    Where the matrix is singular, y is a finite least-squares solution. It can be differentiated.
+    """
+    eps = jnp.finfo(target.dtype).eps
+
+    def solve(times: Callable[[Array], Array], target: Array) -> Array:
+        size = jnp.max(abs(target), initial=0)
+
+        def going(loop: tuple[Array, ...]) -> Array:
+            _, rest, mapped_rest, _, _, count = loop
+            left = jnp.linalg.norm(rest)
+            flat = jnp.linalg.norm(mapped_rest) <= 10 * eps * left
+            return (left > 4 * eps) & ~flat & (count < 50 + 10 * len(rest))
+
+        def step(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+            y, rest, mapped_rest, direction, mapped, count = loop
+            length = divide(dot(rest, mapped), dot(mapped, mapped))
+            y, rest = y + length * direction, rest - length * mapped
+            mapped_rest = times(rest)
+            overlap = divide(dot(mapped_rest, mapped), dot(mapped, mapped))
+            direction, mapped = rest - overlap * direction, mapped_rest - overlap * mapped
+            return y, rest, mapped_rest, direction, mapped, count + 1
+
+        rest = divide(target, size)
+        start = jnp.zeros_like(rest), rest, (mapped := times(rest)), rest, mapped, jnp.int32(0)
+        return finite(size * lax.while_loop(going, step, vary_like(start))[0])
+
+    return lax.custom_linear_solve(times, target, solve, symmetric=True)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

@@ -1,15 +1,14 @@
 """Record all the Python state that a function can reach.
 
-Two equal snapshots without a `doubt` belong to functions that compute alike. Anything that is
-not known to be plain data or plain computation raises a doubt: files, processes, generators of
-random numbers, objects written in C.
+A snapshot that has no `doubt`, and that calls do not change, hints that a function has no effects.
+It proves nothing, so a program is also checked against real calls. Anything that is not known to be
+plain data or plain computation raises a doubt: files, processes, random generators, objects in C.
 """
 
 import collections
 import dataclasses
 import enum
 import functools
-import hashlib
 import inspect
 import types
 import weakref
@@ -19,6 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._backend.identity import Identity, digest
 from .provenance import Origin, origin_of, references
 
 _JITTED = type(jax.jit(abs))
@@ -41,24 +41,6 @@ def snapshot(*roots: Any) -> Snapshot:
     walk = _Walk()
     walk.visit(roots, 0)
     return Snapshot(tuple(walk.values), walk.doubt)
-
-
-class Identity:
-    """Compares by `is`, and keeps its object alive so that no other can take its place."""
-
-    def __init__(self, item: Any):
-        self.item = item
-
-    def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Identity) and self.item is other.item
-
-    def __hash__(self) -> int:
-        return id(self.item)
-
-
-def digest(array: np.ndarray) -> tuple[Any, ...]:
-    content = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-    return array.shape, array.dtype, hashlib.sha256(content.data).digest()
 
 
 class _Walk:

@@ -1,0 +1,1 @@
+"""Differentiate a solution through the optimality conditions at the point found."""

@@ -1,0 +1,1 @@
+"""Put a compiled program in the place of real calls, for as long as that is safe."""

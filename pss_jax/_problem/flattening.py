@@ -1,0 +1,130 @@
+"""`Problem` as a pytree whose structure says how its functions compute at this moment.
+
+`jax.jit` looks at nothing else before it reuses a program. So a problem's functions are traced
+each time that it is flattened, and a changed global, attribute or file makes another structure.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend.identity import by_reference, by_value, digest
+from .._backend.partition import Transparent, detached, hidden, pack, unpack
+from .._backend.tracing import Traced, trace
+from .._backend.transforms import full_precision
+
+T = TypeVar("T")
+FUNCTIONS = "objective", "constraints", "equalities"
+_PACKED = (*FUNCTIONS, "args")  # these may hold any object beside their arrays
+
+
+def example_point(problem: Any) -> Any:
+    """Give the shapes and types of `x`."""
+    dtype = jnp.result_type(*jax.tree.leaves(problem.lower), 1.0)
+    return jax.tree.map(lambda low: jax.ShapeDtypeStruct(np.shape(low), dtype), problem.lower)
+
+
+def traces(
+    parts: dict[str, Any], x: Any, stochastic: bool, fast_math: bool | None
+) -> Iterator[tuple[str, Traced]]:
+    """Trace each function among a problem's `parts` at a point like `x`."""
+    for name in FUNCTIONS:
+        if parts[name] is not None:
+            noisy = stochastic and name == "objective"
+            keywords = {"key": jax.random.key(0, impl="threefry2x32")} if noisy else {}
+            with full_precision():
+                traced = trace(parts[name], (x, *parts["args"]), keywords, fast_math=fast_math)
+            yield name, traced
+
+
+class _Behaviour:
+    """What a problem's functions compute. Those that cannot be traced compare as objects."""
+
+    def __init__(self, parts: Any, x: Any, stochastic: bool):
+        self._inputs = parts, x, stochastic
+        self._shapes = jax.tree.leaves((parts, x))
+        self._objects = by_reference(hidden(parts))
+        self._programs = None
+        # Code for ask and tell need not be JAX; a real fault shows when it is called.
+        with contextlib.suppress(Exception):
+            found = traces(unpack(parts), x, stochastic, fast_math=None)
+            self._programs = [_described(traced, parts) for _, traced in found]
+
+    def renewed(self) -> "_Behaviour":
+        return _Behaviour(*self._inputs)
+
+    def __eq__(self, other: Any) -> bool:
+        if not isinstance(other, _Behaviour):
+            return False
+        if None in (self._programs, other._programs) or self._shapes != other._shapes:
+            return self._objects == other._objects
+        return self._programs == other._programs
+
+    def __hash__(self) -> int:
+        return 0
+
+
+def _described(traced: Traced, parts: Any) -> tuple[Any, ...]:
+    captured = [digest(c) for c in traced.constants if not isinstance(c, jax.ShapeDtypeStruct)]
+    # The rules of custom derivatives are not in a trace, so the code must stand for them.
+    code = traced.program.fingerprint.rules and by_value(hidden(parts))
+    return traced.program, captured, code
+
+
+def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    kind = jax.typeof(leaf)
+    sharding = kind.sharding if any(kind.sharding.spec) else None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
+
+
+def _behaviour(problem: Any, parts: dict[str, Any]) -> _Behaviour | None:
+    if all(isinstance(parts[name], Transparent | None) for name in FUNCTIONS):
+        return None
+    if (known := vars(problem).get("_behaviour")) is None:
+        return _Behaviour(
+            jax.tree.map(_abstract, parts), example_point(problem), problem.stochastic
+        )
+    # A rebuilt problem may hold batches or placeholders, so it keeps its first shapes.
+    leaves = jax.tree.leaves((problem.lower, parts))
+    within_jax = any(isinstance(leaf, jax.core.Tracer) or type(leaf) is object for leaf in leaves)
+    return known if within_jax else known.renewed()
+
+
+def register(cls: type[T]) -> type[T]:
+    """Make `Problem` a pytree. Like `pytree`, it rebuilds one without `__post_init__`."""
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    children = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(problem: Any) -> tuple[list[Any], Any]:
+        parts = {}
+        for name in _PACKED:
+            # Placeholders must stay as they were given, or `pack` would take them for objects.
+            unpacked, packed = vars(problem).get("_rebuilt", {}).get(name, (None, None))
+            value = getattr(problem, name)
+            parts[name] = packed if value is unpacked else pack(value)
+        behaviour = _behaviour(problem, parts)
+        values = vars(problem) | (parts if behaviour is None else detached(parts))
+        return [values[name] for name in children], (behaviour, *(values[name] for name in fixed))
+
+    def flatten_with_keys(problem: Any) -> tuple[list[Any], Any]:
+        values, structure = flatten(problem)
+        return list(zip(map(jax.tree_util.GetAttrKey, children), values, strict=True)), structure
+
+    def unflatten(structure: Any, values: Any) -> T:
+        problem = object.__new__(cls)
+        given = dict(zip(["_behaviour", *fixed, *children], (*structure, *values), strict=True))
+        rebuilt = {name: (unpack(given[name]), given[name]) for name in _PACKED}
+        vars(problem).update(given, _rebuilt=rebuilt)
+        vars(problem).update({name: unpacked for name, (unpacked, _) in rebuilt.items()})
+        return problem
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
