@@ -17,13 +17,14 @@ from jax.interpreters import ad, batching, mlir
 from . import elementary
 from .meshes import is_sharded
 from .transforms import own_kernel
+from .wave_sums import with_wave_sums
 
 _SIMPLE_EXPONENTS = -1, 0, 0.5, 1, 2  # which XLA turns into plain arithmetic itself
 # Each twin takes some 40 ms to compile, which a long formula of scalars would not earn back.
 _SMALL, _MOST_SMALL_CALLS = 8, 6
 # Their bodies are only ever evaluated, unlike a reduction's or a Pallas kernel's.
 _CALLS = {"jit", "closed_call", "scan", "while", "cond", "checkpoint", "remat", "remat2"}
-_CALLS |= {"custom_jvp_call", "custom_vjp_call"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call", "wave_sum"}
 
 
 def rewrite(jaxpr: Jaxpr, fast: bool) -> Jaxpr:
@@ -33,17 +34,23 @@ def rewrite(jaxpr: Jaxpr, fast: bool) -> Jaxpr:
 
     def within(value: Any) -> Any:
         if isinstance(value, Jaxpr):
-            return value.replace(eqns=list(map(swapped, value.eqns)))
+            made_by = {id(e.outvars[0]): e for e in value.eqns if e.outvars}
+            value = value.replace(eqns=[swapped(equation, made_by) for equation in value.eqns])
+            return with_wave_sums(value, (lax.reduce_sum_p, _TWINS[lax.reduce_sum_p]))
         if isinstance(value, ClosedJaxpr):
             return value.replace(jaxpr=within(value.jaxpr))
         return tuple(map(within, value)) if type(value) is tuple else value
 
-    def swapped(equation: JaxprEqn) -> JaxprEqn:
+    def swapped(equation: JaxprEqn, made_by: dict[int, JaxprEqn]) -> JaxprEqn:
         primitive = equation.primitive
         if primitive.name in _CALLS:
             return equation.replace(params={k: within(v) for k, v in equation.params.items()})
         if not fast:
             return equation.replace(primitive=_ORIGINALS.get(primitive, primitive))
+        if primitive is lax.reduce_sum_p and not _joins_arrays(made_by.get(id(equation.invars[0]))):
+            return equation
+        if primitive is lax.pow_p and _exponent(equation) in _SHORT_POWERS and _gains(equation):
+            return equation.replace(primitive=_SHORT_POWERS[_exponent(equation)])
         if primitive in _TWINS and _gains(equation) and id(equation) not in spared:
             return equation.replace(primitive=_TWINS[primitive])
         return equation
@@ -76,10 +83,18 @@ def _gains(equation: JaxprEqn) -> bool:
         return jax.__version_info__ < (0, 12)
     if equation.primitive is lax.log_p:
         return jax.__version_info__ < (0, 12) or types == {"float32"}
-    if equation.primitive is lax.pow_p:
-        exponent = equation.invars[1]
-        return not (isinstance(exponent, Literal) and exponent.val in _SIMPLE_EXPONENTS)
-    return True
+    return equation.primitive is not lax.pow_p or _exponent(equation) not in _SIMPLE_EXPONENTS
+
+
+def _exponent(power: JaxprEqn) -> float | None:
+    exponent = power.invars[1]
+    return float(exponent.val) if isinstance(exponent, Literal) else None
+
+
+def _joins_arrays(terms: JaxprEqn | None) -> bool:
+    """XLA's kernel library is quick with a sum such as that of x², and slow with a longer one."""
+    operands = [] if terms is None else terms.invars
+    return len({id(atom) for atom in operands if getattr(atom.aval, "shape", ())}) > 1
 
 
 def _in_one_loop(
@@ -109,6 +124,13 @@ def _in_one_loop(
         return jnp.where(beyond, values, in_range(*operands))
 
     return lax.cond(jnp.any(out_of_range(*operands)), mixed, in_range, *operands).reshape(shape)
+
+
+def _short_power(y: float, built_in: Callable[..., Array], x: Array, _: Array) -> Array:
+    """Use a few products, and for half of one a square root."""
+    if y % 1 == 0:
+        return x ** int(y)
+    return jnp.where(x == -jnp.inf, jnp.inf, abs(x ** int(y) * jnp.sqrt(x)))
 
 
 def _fused_sum(built_in: Callable[..., Array], terms: Array) -> Array:
@@ -156,4 +178,9 @@ _TWINS[lax.pow_p] = _twin(
     _elementwise(elementary.power, elementary.exponent_too_large),
 )
 _TWINS[lax.reduce_sum_p] = _twin(lax.reduce_sum_p, batching.defreducer, _fused_sum)
+_SHORT_POWERS = {
+    y: _twin(lax.pow_p, batching.defbroadcasting, functools.partial(_short_power, y))
+    for y in (1.5, 2.5, 3.0, 3.5, 4.0)
+}
 _ORIGINALS = {twin: original for original, twin in _TWINS.items()}
+_ORIGINALS |= dict.fromkeys(_SHORT_POWERS.values(), lax.pow_p)

@@ -96,7 +96,8 @@ def solve_symmetric(times: Callable[[Array], Array], target: Array) -> Array:
             return y, rest, mapped_rest, direction, mapped, count + 1
 
         rest = divide(target, size)
-        start = jnp.zeros_like(rest), rest, (mapped := times(rest)), rest, mapped, jnp.int32(0)
+        mapped = times(rest)
+        start: tuple[Array, ...] = jnp.zeros_like(rest), rest, mapped, rest, mapped, jnp.int32(0)
         return finite(size * lax.while_loop(going, step, vary_like(start))[0])
 
     return lax.custom_linear_solve(times, target, solve, symmetric=True)

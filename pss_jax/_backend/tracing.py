@@ -70,7 +70,7 @@ def trace(
     leaves, structure = jax.tree.flatten(packed)
 
     def flat(*leaves: Any) -> Any:  # a new function each time, of which JAX remembers nothing
-        function, (args, kwargs) = partition.unpack(structure.unflatten(leaves))
+        function, (args, kwargs) = partition.unpack(jax.tree.unflatten(structure, leaves))
         return function(*args, **kwargs)
 
     closed, output = jax.make_jaxpr(flat, return_shape=True)(*leaves)

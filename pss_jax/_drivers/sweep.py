@@ -1,5 +1,6 @@
 """Many runs at once, of one problem or of one for each of many items."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -80,22 +81,22 @@ def sweep(
     chunk = None if chunk is None else whole("chunk", chunk, 1)
     items = None if over is None else Items.checked(over)
     parts = problem, method, x0, StopRules.checked(target, patience, tol), record
-    options = runs, chunk, devices, progress
+    run = functools.partial(_sweep, key, items, runs, chunk, devices, progress)
     if has_mesh() and at_top_level() and not _is_sharded(_job(items, *parts)[1].problem):
         with jax.set_mesh(None):  # so that the runs can have the devices
-            return _sweep(key, items, *_job(items, *parts), *options)
-    return _sweep(key, items, *_job(items, *parts), *options)
+            return run(*_job(items, *parts))
+    return run(*_job(items, *parts))
 
 
 def _sweep(
     key: Array,
     items: Items | None,
-    job: Any,
-    sizes: Job,
     runs: int,
     chunk: int | None,
     devices: Sequence[Any] | None,
     progress: bool | None,
+    job: Any,
+    sizes: Job,
 ) -> Result:
     top_level = at_top_level()
     shape = (runs,) if items is None else (items.count, runs)

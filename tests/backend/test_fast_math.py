@@ -49,7 +49,9 @@ def every_size(precision, count=1500):
 @pytest.mark.parametrize("name", ["sin", "cos", "tan"])
 def test_circular_functions_are_within_four_ulp_at_any_size(name, precision):
     zeros = np.round(np.geomspace(1, 1e7, 1000)) * np.pi / 2  # the hardest to reduce
-    x = np.concatenate([every_size(precision), -zeros]).astype(precision)
+    multiples = np.arange(1.0, 6e6) * np.pi / 2
+    nearest = multiples[np.argsort(abs(np.sin(2 * multiples)) / multiples)[:200]]
+    x = np.concatenate([every_size(precision), -zeros, nearest]).astype(precision)
     assert ulps(name, x) <= 4
 
 
@@ -160,3 +162,30 @@ def test_other_types_and_shapes_pass_through():
     x = np.random.default_rng(0).uniform(0, 2, (5, 3))
     found, expected = (jax.jit(jax.vmap(f))(x) for f in (with_fast_math(mixed), mixed))
     np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("y", [1.5, 2.5, 3.0, 3.5, 4.0])
+def test_short_powers_are_as_in_numpy(y, precision):
+    x = np.r_[SPECIAL, 10 ** np.random.default_rng(0).uniform(-8, 8, 2000)].astype(precision)
+    with np.errstate(all="ignore"):
+        expected = np.power(x, np.full_like(x, y))
+    found = jax.jit(with_fast_math(lambda x: x**y))(x)
+    np.testing.assert_allclose(found, expected, rtol=3 * np.finfo(precision).eps)
+
+
+@pytest.mark.parametrize("axes", [(0, None, None), (1, 0, None), (0, None, 0)], ids=str)
+def test_a_sum_of_waves_is_one_kernel_with_the_same_values_and_slopes(axes):
+    def waves(x, shift, scale):
+        return jnp.sum(scale * x - jnp.cos(jnp.round(x) - shift) / (2 + jnp.sin(x) ** 2))
+
+    x, shift = np.random.default_rng(0).uniform(-9, 9, (2, 8, 8))
+    x[1, 1], x[2, 2] = 1e12, np.nan
+    arguments = x, shift[0] if axes[1] is None else shift, 0.0 if axes[2] is None else 0 * x[0]
+    program = str(jax.make_jaxpr(with_fast_math(waves))(x[0], shift[0], 0.0))
+    assert program.count("wave_sum") == 1
+    for transform in (lambda f: f), jax.grad:
+        found, expected = (
+            jax.jit(jax.vmap(transform(f), axes))(*arguments)
+            for f in (with_fast_math(waves), waves)
+        )
+        np.testing.assert_allclose(found, expected, atol=1e-13)

@@ -70,7 +70,7 @@ def active_set(
     at_lower = (pull * scales < low) | (fixed & (pull <= 0))
     at_upper = (pull * scales > high) | (fixed & (pull > 0))
     scales = jnp.where(at_lower | at_upper, 0, scales)
-    active = equality | (multipliers != 0)
+    active = (multipliers != 0) | equality
     return ActiveSet(at_lower, at_upper, active, jnp.asarray(equality), scales, nudge)
 
 

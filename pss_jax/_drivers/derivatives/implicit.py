@@ -51,7 +51,7 @@ class Parameters:
 
     def problem(self, values: list[Array]) -> Problem:
         given = dict(enumerate(self._leaves)) | dict(zip(self._moving, values, strict=True))
-        return self._structure.unflatten(given.values())
+        return jax.tree.unflatten(self._structure, given.values())
 
     def change(self, function: Callable[[list[Array]], Any]) -> Any:
         """Give the tangent of a function of the parameters."""
