@@ -53,6 +53,30 @@ def cholesky(matrix: Array) -> Array:
     return lax.scan(eliminate, matrix, index)[1].T
 
 
+def inverse(matrix: Array) -> Array:
+    """Invert a positive definite matrix by Gauss-Jordan elimination."""
+    index = lax.iota(jnp.int32, len(matrix))
+
+    def sweep(matrix: Array, k: Array) -> tuple[Array, None]:
+        pivot, is_k = divide(1, matrix[k, k]), index == k
+        row = jnp.where(is_k, -1, matrix[k])
+        rest = jnp.where(is_k[:, None] | is_k[None], 0, matrix)
+        return rest - jnp.outer(row, row * pivot), None
+
+    return -_repeated(sweep, matrix, len(matrix))
+
+
+def orthonormal(rows: Array) -> Array:
+    """Orthonormalise independent rows in their order, by Gram-Schmidt with a second pass."""
+
+    def add(done: Array, k: Array) -> tuple[Array, None]:
+        row = rows[k] - dot(dot(done, rows[k]), done)
+        row -= dot(dot(done, row), done)
+        return done.at[k].set(row / jnp.linalg.norm(row)), None
+
+    return _repeated(add, vary_like(jnp.zeros_like(rows), rows), len(rows))
+
+
 def ridge(features: Array, targets: Array, penalties: Array) -> Array:
     """Minimise |features w - targets|² + |penalties * w|², by modified Gram-Schmidt.
 

@@ -35,6 +35,13 @@ def scalar_objective(problem: Problem) -> Objective:
     return jax.jit(objective)
 
 
+def told_objective(problem: Problem) -> Objective:
+    """Give the function whose output `tell` takes: the residuals, or else the value."""
+    if problem.least_squares:
+        return jax.jit(lambda x, key: problem.residuals(x, key))
+    return scalar_objective(problem)
+
+
 def _noise_key(state: State, evaluation: Array) -> Array:
     """Key a stochastic objective for one evaluation of a run."""
     words = threefry(derive(state.key, _NOISE), evaluation.astype(jnp.uint32), np.uint32(0))
@@ -82,7 +89,8 @@ def advance(
     else:
         values, constraints = _across(problem.devices, jax.vmap(assess), (candidates, keys))
     state = state.replace(as_asked=state.start is None)
-    return method.tell(state, candidates, values, **constraints), candidates, values
+    state = method.tell(state, candidates, values, **constraints)
+    return state, candidates, jnp.sum(values**2, axis=1) if problem.least_squares else values
 
 
 def _across(devices: Any, function: Callable[..., Any], rows: Any) -> Any:

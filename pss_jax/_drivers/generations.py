@@ -54,6 +54,10 @@ def generations(
     end, rows = scan_while(generation_unless_stopped, progress(state), length, running)
     reached = jnp.arange(length, dtype=jnp.int32) < end.outcome.generation - state.generation
     for name, column in rows.items():
-        filler = end.outcome.fun if name == "history" else jnp.nan
-        rows[name] = select(reached, column, jax.tree.map(lambda _, f=filler: f, column))
+        filler = end.outcome.fun if name == "history" else jax.tree.map(_missing, column)
+        rows[name] = select(reached, column, filler)
     return end, rows
+
+
+def _missing(column: Array) -> Any:
+    return jnp.nan if jnp.issubdtype(column.dtype, jnp.floating) else -1  # a category's index

@@ -7,6 +7,7 @@ import jax
 from .._backend.compile import Tuning
 from .._backend.partition import detached
 from .._methods.adaptive.method import AdaptivePSS
+from .._methods.by_name import as_method
 from .._methods.method import Method
 from .._problem.freeze import freeze
 from .._problem.problem import Problem
@@ -26,17 +27,15 @@ class Job(NamedTuple):
 
     @classmethod
     def checked(
-        cls, problem: Problem, method: Method, x0: Any, stop: StopRules, record: Record
+        cls, problem: Problem, method: Any, x0: Any, stop: StopRules, record: Record
     ) -> "Job":
         """Refuse bad input while its values can still be seen."""
         if not isinstance(problem, Problem):
             raise TypeError(f"expected Problem(objective, lower, upper), got {problem!r}")
-        if not isinstance(method, Method):
-            raise TypeError(f"method must be an instance such as PSS(), got {method!r}")
         if not isinstance(record, Record):
             example = "Record(populations=True)"
             raise TypeError(f"record must be a Record such as {example}, got {record!r}")
-        return cls(problem, method, None if x0 is None else check_start(problem, x0), stop, record)
+        return cls(problem, as_method(method), check_start(problem, x0), stop, record)
 
     @property
     def tuning(self) -> Tuning:

@@ -4,11 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
 from .._methods.method import Method, State
-from .stopping import verdict
+from .stopping import Status, verdict
+
+_MOST_SHOWN = 12  # numbers of an array
 
 
 @pytree
@@ -54,6 +58,9 @@ class Result:
         standard_error: of `fun`, when `AdaptivePSS` solves a stochastic problem; else None. `x` is
             then the point expected to be best, and `fun` the mean of fresh evaluations there. It
             is NaN if the run was too short for any.
+        x_error: with `least_squares`, each variable's standard error, shaped like `x`. It is
+            infinite where the data do not determine the variable, and NaN where that is on a bound,
+            fixed or stepped. None if the residuals are stochastic, or not differentiable.
     """
 
     x: Any
@@ -71,6 +78,7 @@ class Result:
     equalities: Array | None = None
     maximize: bool = static(default=False)
     standard_error: Array | None = None
+    x_error: Any = None
 
     @classmethod
     def of(cls, state: State, reason: Array, method: Method, **fields: Any) -> "Result":
@@ -90,12 +98,44 @@ class Result:
             **fields,
         )
 
+    def __repr__(self) -> str:
+        """Show the answer, and of the long records only their shapes."""
+        is_array = [isinstance(a, Array | np.ndarray | np.generic) for a in jax.tree.leaves(self)]
+        if is_traced(self) or not all(is_array) or not np.isin(self.status, list(Status)).all():
+            return f"Result({vars(self)})"
+        lines = {"status": _statuses(self.status), "success": _brief(self.success)}
+        shown = ["fun", "standard_error", "x", "x_error", "nfev", "nit"]
+        shown[4:4] = ["violation"] * bool(np.any(self.violation)) + ["inequalities", "equalities"]
+        for name in (*shown, "history", "populations", "values", "regions"):
+            if (value := getattr(self, name)) is not None:
+                described = jax.tree.map(_brief if name in shown else _shape, value)
+                lines[name] = str(described).replace("'", "")
+        return "Result(\n" + "".join(f"  {name}: {text}\n" for name, text in lines.items()) + ")"
+
     def best(self) -> "Result":
         """Drop the axis of runs, keeping the best run of a sweep, or of each of its items.
 
         A success beats a failure, then the smaller violation wins, and then the better value.
         """
         return self if not jnp.ndim(self.fun) else _best_run(self)
+
+
+def _statuses(status: Any) -> str:
+    codes, counts = np.unique(status, return_counts=True)
+    names = [Status(int(code)).name for code in codes]
+    counted = (f"{count:,} {name}" for count, name in zip(counts, names, strict=True))
+    return ", ".join(counted if np.ndim(status) else names)
+
+
+def _brief(array: Any) -> str:
+    if np.ndim(array) > 1 and np.size(array) > _MOST_SHOWN:
+        return _shape(array)
+    text = np.array2string(np.asarray(array), 10**6, precision=6, threshold=_MOST_SHOWN)
+    return " ".join(text.split())
+
+
+def _shape(array: Any) -> str:
+    return f"shape {np.shape(array)}"
 
 
 @jax.jit

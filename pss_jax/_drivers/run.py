@@ -14,11 +14,12 @@ from .._problem.freeze import freeze
 from .._problem.problem import Problem
 from .capacity import require_memory
 from .derivatives.attach import differentiable_result, differentiable_state
-from .evaluate import advance, noise_words, scalar_objective
+from .evaluate import advance, noise_words, told_objective
 from .generations import generations
 from .job import Job
 from .result import Record, Result
 from .stopping import StopRules
+from .uncertainty import standard_errors
 
 
 def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
@@ -45,13 +46,13 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
 
 @automatically_sharded
 def _step(state: State, problem: Problem, method: Method) -> State:
-    return advance(state, problem, method, scalar_objective(problem))[0]
+    return advance(state, problem, method, told_objective(problem))[0]
 
 
 def pss_run(
     key: Array,
     problem: Problem,
-    method: Method = PSS(),
+    method: Method | str = PSS(),
     *,
     x0: Any = None,
     target: Any = None,
@@ -68,7 +69,7 @@ def pss_run(
     Args:
         key: a JAX key.
         problem: what to optimise.
-        method: how, and for how long.
+        method: how, and for how long. A name, such as "AdaptivePSS", has its default settings.
         x0: one point, or several along a leading axis, to evaluate first.
         target: stop at a feasible value this good.
         patience: stop after this many generations without an improvement.
@@ -94,6 +95,8 @@ def pss_run(
 def run(key: Array, job: Job) -> tuple[Result, Array | None]:
     """Search. Also give the `noise_words` that the derivative of a stochastic problem needs."""
     problem, method = job.problem, job.method
-    state, objective = method.init(key, problem, job.x0), scalar_objective(problem)
+    state, objective = method.init(key, problem, job.x0), told_objective(problem)
     (_, end, reason), rows = generations(state, job, objective, method.iterations + 1)
+    if problem.least_squares and not problem.stochastic:
+        rows["x_error"] = standard_errors(end, problem)
     return Result.of(end, reason, method, **rows), noise_words(end, problem, method)

@@ -22,10 +22,17 @@ class Status(enum.IntEnum):
     OUT_OF_TIME = 6  # `minimize` only
     CALLBACK_STOPPED = 7  # `minimize` only
     CONVERGED = 8
+    UNBOUNDED = 9
 
 
 _STANDARD_ERRORS = 3  # by which a noisy mean must beat the target
-_FAILURES = Status.INFEASIBLE, Status.NOT_FINITE, Status.BAD_BOUNDS, Status.CALLBACK_STOPPED
+_SUCCESSES = (
+    Status.FINISHED,
+    Status.TARGET_REACHED,
+    Status.STALLED,
+    Status.CONVERGED,
+    Status.OUT_OF_TIME,
+)
 
 
 class StopRules(NamedTuple):
@@ -69,7 +76,8 @@ class StopRules(NamedTuple):
 
 def verdict(state: State, reason: Array) -> tuple[Array, Array]:
     """Give the status, with any failure in place of the reason, and whether it is a success."""
-    status = jnp.where(state.violation > 0, Status.INFEASIBLE.value, reason)
+    status = jnp.where(state.space.has_run_away(state.best.x), Status.UNBOUNDED.value, reason)
+    status = jnp.where(state.violation > 0, Status.INFEASIBLE.value, status)
     status = jnp.where(jnp.isfinite(state.fun), status, Status.NOT_FINITE.value)
     status = jnp.where(state.space.valid, status, Status.BAD_BOUNDS.value)
-    return status, jnp.stack([status != failure.value for failure in _FAILURES]).all()
+    return status, jnp.stack([status == success.value for success in _SUCCESSES]).any()

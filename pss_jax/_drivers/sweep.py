@@ -33,7 +33,7 @@ from .stopping import StopRules
 def sweep(
     key: Array,
     problem: Problem | Callable[[Any], Problem],
-    method: Method | Callable[[Any], Method] = PSS(),
+    method: Method | str | Callable[[Any], Method] = PSS(),
     *,
     runs: int = 1,
     over: Any = None,

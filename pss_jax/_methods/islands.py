@@ -88,9 +88,7 @@ class Islands(Method):
         islands, first = [], 0
         for method, own in self._views(state):
             rows = slice(first, first + method.population)
-            if state.batch_constraints is not None:
-                own = own.replace(batch_constraints=state.batch_constraints[rows])
-            own = method._absorb(own, batch.take(rows))
+            own = method._absorb(own._with_rows(rows), batch.take(rows))
             islands.append(Island(own.best, own.stalled, own.memory))
             first += method.population
         return tuple(islands)

@@ -41,6 +41,7 @@ class State:
     batch_constraints: Array | None = None  # (population, m + p), during `update`
     standard_error: Array | None = None  # of `fun`, where that is a mean of noisy values
     as_asked: bool = static(default=False)  # during `tell`: the batch is just what `ask` gave
+    batch_residuals: Array | None = None  # (population, r), during `update`
 
     @property
     def x(self) -> Any:
@@ -72,6 +73,12 @@ class State:
     def replace(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)
 
+    def _with_rows(self, rows: Any) -> "State":
+        """Keep what the state says of these rows of the batch."""
+        tables = self.batch_constraints, self.batch_residuals
+        constraints, residuals = jax.tree.map(lambda table: table[rows], tables)
+        return self.replace(batch_constraints=constraints, batch_residuals=residuals)
+
 
 class Method(abc.ABC):
     """A search strategy: a pytree whose sizes are static and whose numbers are leaves.
@@ -83,6 +90,7 @@ class Method(abc.ABC):
 
     population: int
     iterations: int
+    _takes_infinite_bounds = False
 
     @abc.abstractmethod
     def start(self, space: Space) -> Any:
@@ -123,8 +131,11 @@ class Method(abc.ABC):
         """Fix a population that would otherwise follow the budget, as a hybrid needs."""
         return self
 
-    def _for_any_budget(self, variables: int, constrained: bool) -> "Method":
-        """Give a method that steps like this one, and that another budget does not compile anew."""
+    def _for_any_budget(self, variables: int, structured: bool) -> "Method":
+        """Give a method that steps like this one, and that another budget does not compile anew.
+
+        A problem is `structured` if it has constraints or residuals.
+        """
         return self
 
     def _repeats(self, generation: Array) -> Array:
@@ -149,7 +160,12 @@ class Method(abc.ABC):
             problem: what to optimise. Its constraints are traced, to count them.
             x0: one point, or several along a leading axis, to try first.
         """
-        space, zero = Space.of(problem), jnp.zeros((), jnp.int32)
+        if getattr(problem, "unbounded", False) and not self._takes_infinite_bounds:
+            raise ValueError(
+                f"{type(self).__name__} needs finite bounds; for infinite ones, give an x0 and"
+                " use AdaptivePSS()"
+            )
+        space, zero = Space.of(problem, x0), jnp.zeros((), jnp.int32)
         state = State(
             stream_key(key), zero, space, unevaluated(space), zero, zero, self.start(space)
         )
@@ -160,11 +176,8 @@ class Method(abc.ABC):
                 raise ValueError(
                     f"x0 holds {len(start)} points, but the run has {self.evaluations} evaluations"
                 )
-            # Snap to the grid and the bounds, without the rounding of a logarithm.
-            state = state.replace(
-                start=jax.vmap(dataclasses.replace(space, log=None).decode)(start)
-            )
-        return state if space.log is None else state.replace(exact=space.least)
+            state = state.replace(start=jax.vmap(space.allowed)(start))
+        return state.replace(exact=space.least) if space.is_rescaled else state
 
     def ask(self, state: State) -> Any:
         """Return the next candidates, shaped (population, *the bounds' shape).
@@ -198,6 +211,7 @@ class Method(abc.ABC):
             state: the one that `ask` was given.
             candidates: what `ask` returned, in any order. Other points may take some rows.
             values: the objective's value at each candidate, (population,); NaN where it failed.
+                With `least_squares`, its residuals, (population, r).
             violations: each candidate's `problem.violation`, (population,).
             inequalities: (population, m), values that are ≤ 0 where feasible.
             equalities: (population, p), values that are 0 where feasible.
@@ -211,6 +225,9 @@ class Method(abc.ABC):
                 "give violations, or inequalities and equalities, if the problem has constraints,"
                 " and only then"
             )
+        if state.space.residuals is not None:
+            state = self._with_residuals(state, jnp.asarray(values, float))
+            values = jnp.sum(jnp.asarray(values, float) ** 2, axis=1)
         value = self._column("values", values)
         failed = jnp.isnan(value)
         value = jnp.where(failed, jnp.inf, -value if state.space.maximize else value)
@@ -237,6 +254,7 @@ class Method(abc.ABC):
             exact=at_best(x, state.exact),
             best_constraints=at_best(constraints, state.best_constraints),
             batch_constraints=None,
+            batch_residuals=None,
             as_asked=False,
         )
 
@@ -251,6 +269,14 @@ class Method(abc.ABC):
                 f" equalities, got {counts.inequalities} and {counts.equalities}"
             )
         return state, jnp.concatenate(tables, axis=1)
+
+    def _with_residuals(self, state: State, table: Array) -> State:
+        count = state.space.residuals
+        if table.ndim != 2 or table.shape != (self.population, count or table.shape[1]):
+            shape = f"({self.population}, {count or 'r'})"
+            raise ValueError(f"values must be the residuals, of shape {shape}, got {table.shape}")
+        state = state if count else self._resized(state, residuals=table.shape[1])
+        return state.replace(batch_residuals=table)
 
     # The parts of `ask` and `tell` that work in search coordinates, which hybrids also call.
 
@@ -276,15 +302,17 @@ class Method(abc.ABC):
 
     def _counting(self, state: State, counts: Counts) -> State:
         """Make room for constraints that `init` could not count."""
-        space = dataclasses.replace(state.space, counts=counts)
+        state = self._resized(state, counts=counts)
+        return state.replace(best_constraints=_unknown_constraints(state.space))
+
+    def _resized(self, state: State, **sizes: Any) -> State:
+        space = dataclasses.replace(state.space, **sizes)
 
         def resized(old: Array, new: Array) -> Array:
             return old if jnp.shape(old) == jnp.shape(new) else new
 
         memory = jax.tree.map(resized, state.memory, self.start(space))
-        return state.replace(
-            space=space, memory=memory, best_constraints=_unknown_constraints(space)
-        )
+        return state.replace(space=space, memory=memory)
 
     def _table(self, name: str, values: Any) -> Array:
         table = jnp.zeros((self.population, 0)) if values is None else jnp.asarray(values)

@@ -1,5 +1,6 @@
 """Turn the bounds that a user typed into checked arrays of one float type."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.checks import is_traced
+from .names import for_every_name
 
 
 def is_numbers(node: Any) -> bool:
@@ -20,14 +22,16 @@ def is_numbers(node: Any) -> bool:
     return bool(given) and all(np.isscalar(x) or getattr(x, "ndim", None) == 0 for x in given)
 
 
-def as_arrays(tree: Any) -> Any:
+def as_arrays(tree: Any, missing: float = np.nan) -> Any:
     """Make every leaf an array. A list of numbers is one leaf, and None in a tree is no leaf."""
 
     def convert(leaf: Any) -> Any:
         if is_traced(leaf):
             return jnp.asarray(leaf)
         array = np.asarray(leaf)
-        return array.astype(float) if array.dtype == object else array  # None becomes NaN
+        if array.dtype != object:
+            return array
+        return np.where(np.equal(array, None), missing, array).astype(float)  # type: ignore[call-overload]
 
     if type(tree) in (list, tuple, type(None)) and not jax.tree.leaves(tree):
         return convert(tree)
@@ -49,9 +53,11 @@ def refuse(wrong: Any, label: str, rule: str, **values: Any) -> None:
         raise ValueError(f"{name}: {rule}, got {found}")
 
 
-def prepare(lower: Any, upper: Any, step: Any, integer: Any, log: Any) -> dict[str, Any]:
+def prepare(
+    lower: Any, upper: Any, step: Any, integer: Any, log: Any, categories: Collection[Any]
+) -> dict[str, Any]:
     """Return `lower`, `upper`, `step` and `log` as trees of equally shaped arrays."""
-    lower, upper = as_arrays(lower), as_arrays(upper)
+    lower, upper = as_arrays(lower, -np.inf), as_arrays(upper, np.inf)
     require_alike("upper", upper, lower)
     paths, structure = jax.tree.flatten_with_path(lower)
     labels = ["x" + jax.tree_util.keystr(path) for path, _ in paths]
@@ -59,15 +65,21 @@ def prepare(lower: Any, upper: Any, step: Any, integer: Any, log: Any) -> dict[s
     if not sum(low.size for low in lows):
         raise ValueError("the bounds hold no variable")
 
-    def per_leaf(name: str, option: Any) -> list[Any]:
+    def per_leaf(name: str, option: Any, of_category: bool = False) -> list[Any]:
+        option = for_every_name(name, option, lower)
         option = as_arrays(False if option is None else option)
-        if getattr(option, "ndim", None) == 0:
-            return [option] * len(lows)
-        require_alike(name, option, lower)
-        return jax.tree.leaves(option)
+        try:
+            leaves = jax.tree.leaves(jax.tree.broadcast(option, lower))
+        except ValueError:
+            require_alike(name, option, lower)
+            raise
+        if len(lows) > 1 and getattr(option, "ndim", 0):
+            require_alike(name, option, lower)
+        pairs = zip(leaves, is_category(lower, categories), strict=True)
+        return [np.asarray(of_category) if chosen else leaf for leaf, chosen in pairs]
 
     dtype = _float_type(lows + highs)
-    options = per_leaf("step", step), per_leaf("integer", integer), per_leaf("log", log)
+    options = per_leaf("step", step), per_leaf("integer", integer, True), per_leaf("log", log)
     columns = [
         _prepare_leaf(dtype, *leaf) for leaf in zip(labels, lows, highs, *options, strict=True)
     ]
@@ -76,9 +88,16 @@ def prepare(lower: Any, upper: Any, step: Any, integer: Any, log: Any) -> dict[s
     return {
         "lower": lower,
         "upper": upper,
-        "step": None if step is None and integer is None else steps,
+        "step": None if step is None and integer is None and not categories else steps,
         "log": None if log is None else logs,
+        "unbounded": any(not is_traced(b) and np.isinf(b).any() for b in lows + highs),
     }
+
+
+def is_category(lower: Any, categories: Collection[Any] | None) -> tuple[bool, ...]:
+    """Mark the leaves of the bounds that are a category's index."""
+    paths = jax.tree.leaves_with_path(lower)
+    return tuple(bool(categories and path[0].key in categories) for path, _ in paths)
 
 
 def _float_type(arrays: list[Any]) -> np.dtype:
@@ -106,7 +125,7 @@ def _prepare_leaf(
     def require(holds: Any, rule: str, **more: Any) -> None:
         refuse(~holds, label, rule, **given, **more)
 
-    require(np.isfinite(low) & np.isfinite(high), "bounds must be finite")
+    require((low < np.inf) & (high > -np.inf), "bounds must be numbers, or open to -∞ or +∞")
     require(given["lower"] <= given["upper"], "lower must not exceed upper")
     require(low <= high, "an integer variable needs a whole number between its bounds")
     require(~log | (low > 0), "a log-scaled variable needs a positive lower bound")
@@ -114,12 +133,13 @@ def _prepare_leaf(
     require(~integer | (step % 1 == 0), "an integer variable needs a whole step", step=step)
     with np.errstate(over="ignore", invalid="ignore"):
         inner = _round_inward(low, high, dtype)
-        size = np.maximum(abs(low), abs(high))
+        size = np.max(np.nan_to_num(np.abs([low, high]), posinf=0), axis=0)
         slack = 2 * np.finfo(np.float32).eps * size
         fits = (low == high) | (step <= high - low + slack)
         require(fits, "step must fit between the bounds", step=step)
         remedy = "rescale the variable" + (" or turn on jax_enable_x64" * (dtype == np.float32))
-        in_range = np.isfinite(size.astype(dtype)) & np.isfinite(inner[1] - inner[0])
+        in_range = np.isfinite(inner[1] - inner[0]) | np.isinf(low) | np.isinf(high)
+        in_range &= np.isfinite(size.astype(dtype))
         require(in_range, f"the range overflows {dtype} ({remedy})")
         distinct = (low == high) | (inner[0] < inner[1])
         distinct &= (step == 0) | (step >= np.finfo(dtype).eps * size)

@@ -1,7 +1,7 @@
 """What to optimise."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from .._backend.checks import number
 from .._backend.pytree import static
 from . import bounds, flattening
+from .names import Categories
 
 
 @flattening.register
@@ -21,7 +22,9 @@ class Problem:
     Args:
         objective: `objective(x, *args)` gives a scalar. It is any callable that JAX can trace,
             such as an Equinox module, or None for ask and tell.
-        lower, upper: arrays, or pytrees of one structure, which is then that of `x`.
+        lower, upper: arrays, or pytrees of one structure, which is then that of `x`. A dict
+            reaches the functions with its keys sorted, as always in JAX. An infinite bound needs
+            `AdaptivePSS` and an `x0`.
         args: for the objective and the constraints. Their arrays and numbers are traced.
         step: grid spacing per variable, counted from `lower`; 0 for a continuous one.
         integer: marks variables that take the whole numbers between their bounds.
@@ -36,8 +39,14 @@ class Problem:
         fast_math: on a CPU, use vectorised sines, logarithms and powers, which are within 4 ulp.
             False keeps JAX's own.
         common_keys: give all candidates of a generation one key, so that they meet the same noise.
+        least_squares: the objective gives residuals, and the sum of their squares is minimised.
+        categories: a dict from a further variable's name to its choices, which have no order.
+            The functions get the index of the choice, as an integer.
+        names: the keys of a dict of bounds, by default in the order written. The command reads
+            numbers in this order.
 
-    `step`, `integer` and `log` are each one scalar for all variables, or shaped like `lower`.
+    `step`, `integer` and `log` are each one scalar for all variables, or shaped like `lower`. With
+    a dict of bounds they may name only some: `integer=["n"]`, `step={"width": 0.5}`.
 
     >>> problem = Problem(lambda x, c: jnp.sum((x - c) ** 2), [-1, -1], [1, 1], args=(0.5,))
     >>> float(problem(jnp.zeros(2)))
@@ -60,6 +69,10 @@ class Problem:
     devices: Sequence[Any] | None = static(default=None)
     fast_math: bool = static(default=True)
     common_keys: bool = static(default=False)
+    least_squares: bool = static(default=False)
+    categories: Mapping[Any, Sequence[Any]] | None = static(default=None)
+    names: tuple[Any, ...] | None = static(default=None)
+    unbounded: bool = static(default=False, init=False)  # whether some bound is infinite
 
     def __post_init__(self, integer: Any) -> None:
         for name in flattening.FUNCTIONS:
@@ -70,8 +83,16 @@ class Problem:
             raise ValueError(
                 "common_keys is for an objective that takes a key: set stochastic=True"
             )
+        if self.least_squares and self.maximize:
+            raise ValueError("least_squares minimises, so it cannot go with maximize")
+        categories = Categories.checked(self.categories or {})
+        lower, upper = self.lower, self.upper
+        lower, upper = categories.added_to(lower, upper) if categories else (lower, upper)
+        names = tuple(lower) if isinstance(lower, Mapping) else None
         vars(self).update(
-            bounds.prepare(self.lower, self.upper, self.step, integer, self.log),
+            bounds.prepare(lower, upper, self.step, integer, self.log, categories),
+            categories=categories or None,
+            names=tuple(self.names) if self.names and {*self.names} == {*(names or ())} else names,
             args=self.args if isinstance(self.args, tuple) else (self.args,),
             equality_tolerance=number("equality_tolerance", self.equality_tolerance, 0),
             devices=None if self.devices is None else tuple(self.devices),
@@ -82,7 +103,18 @@ class Problem:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __call__(self, x: Any, key: Array | None = None) -> Any:
-        """Evaluate the objective at one point."""
+        """Evaluate the objective at one point. With `least_squares`, give the sum of squares."""
+        return jnp.sum(self.residuals(x, key) ** 2) if self.least_squares else self._output(x, key)
+
+    def residuals(self, x: Any, key: Array | None = None) -> Array:
+        """Evaluate a `least_squares` objective at one point, as one flat array."""
+        parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(self._output(x, key))]
+        if not sum(part.size for part in parts):
+            raise ValueError("with least_squares, the objective must return residuals")
+        parts += [part.imag for part in parts if jnp.iscomplexobj(part)]
+        return jnp.concatenate([part.real.astype(float) for part in parts])
+
+    def _output(self, x: Any, key: Array | None) -> Any:
         if self.objective is None:
             raise TypeError("this problem has no objective, so it serves ask and tell only")
         if not self.stochastic:

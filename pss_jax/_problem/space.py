@@ -11,9 +11,10 @@ from jax import Array
 
 from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
-from .bounds import as_arrays, refuse, require_alike
+from .bounds import as_arrays, is_category, refuse, require_alike
 from .constraints import Counts, Limits, count_constraints
 from .problem import Problem
+from .stretch import Stretch
 
 
 @pytree
@@ -22,7 +23,8 @@ class Space:
 
     Methods search the box from `lower` to `upper`. It is the user's own box, except that a
     log-scaled variable is replaced by its logarithm, and that a stepped one reaches half a step
-    past its end values, which makes those as likely as the inner ones.
+    past its end values, which makes those as likely as the inner ones. A variable with an infinite
+    bound is squeezed into a finite range round its `x0`.
     """
 
     lower: Array
@@ -38,35 +40,51 @@ class Space:
     tolerance: Array | None = None  # of the equalities
     counts: Counts | None = static(default=None)  # None while only the summed violation is known
     noisy: bool = static(default=False)  # whether the objective is stochastic
+    stretch: Stretch | None = None  # of the variables with an infinite bound
+    categorical: tuple[bool, ...] = static(default=())  # marks the leaves of x that are choices
+    residuals: int | None = static(default=None)  # of least squares: how many, or 0 until known
 
     @classmethod
-    def of(cls, problem: Problem) -> "Space":
+    def of(cls, problem: Problem, x0: Any = None) -> "Space":
         if not isinstance(problem, Problem):
             raise TypeError(f"expected Problem(objective, lower, upper), got {problem!r}")
 
         least, most = flat(problem.lower), flat(problem.upper)
         least, most = (b.astype(jnp.result_type(b, 1.0)) for b in (least, most))
-        lower, upper, step, log = least, most, None, None
-        if problem.step is not None:
-            step = flat(problem.step)
+        step, log = (None if tree is None else flat(tree) for tree in (problem.step, problem.log))
+        stretch = None
+        if problem.unbounded:
+            origin = flat([points[0] for points in jax.tree.leaves(check_start(problem, x0))])
+            stretch, least, most = Stretch.around(
+                origin.astype(least.dtype), least, most, step, log
+            )
+        lower, upper = least, most
+        if step is not None:
             most = _last_on_grid(least, most, step)
             lower, upper = least - step / 2, most + step / 2
-        if problem.log is not None:
-            log = flat(problem.log)
+        if log is not None:
             lower = _log_where(log, jnp.where(log, jnp.maximum(lower, least / 2), lower))
             upper = _log_where(log, upper)
+        if stretch is not None:
+            lower, upper = stretch.encode(lower), stretch.encode(upper)
         leaves, structure = jax.tree.flatten(problem.lower)
         shapes = tuple(np.shape(leaf) for leaf in leaves)
         constrained = problem.constraints is not None or problem.equalities is not None
         space = cls(
-            lower, upper, least, most, step, log, structure, shapes, problem.maximize, constrained
+            *(lower, upper, least, most, step, log, structure, shapes),
+            maximize=problem.maximize,
+            constrained=constrained,
+            noisy=problem.stochastic,
+            stretch=stretch,
+            categorical=is_category(problem.lower, problem.categories),
         )
-        space = dataclasses.replace(space, noisy=problem.stochastic)
+        x = space.unravel(least)
+        if problem.least_squares:
+            space = dataclasses.replace(space, residuals=_count_residuals(problem, x))
         if not constrained:
             return space
         tolerance = jnp.asarray(problem.equality_tolerance, float)
-        counts = count_constraints(problem, space.unravel(least))
-        return dataclasses.replace(space, tolerance=tolerance, counts=counts)
+        return dataclasses.replace(space, tolerance=tolerance, counts=count_constraints(problem, x))
 
     @property
     def limits(self) -> Limits | None:
@@ -93,6 +111,24 @@ class Space:
         sound = jnp.isfinite(self.width) & (self.least <= self.most) & (self.width >= 0)
         return jnp.all(sound if self.step is None else sound & (self.step >= 0))
 
+    @property
+    def is_rescaled(self) -> bool:
+        """Whether search points differ from the user's values by more than the grid."""
+        return self.log is not None or self.stretch is not None
+
+    @property
+    def unordered(self) -> np.ndarray:
+        """Mark the variables that are a category's index."""
+        sizes = list(map(math.prod, self.shapes))
+        return np.repeat(self.categorical or [False] * len(sizes), sizes)
+
+    def has_run_away(self, z: Array) -> Array:
+        """Say whether a point is at a wall that stands for an infinite bound."""
+        if self.stretch is None:
+            return jnp.zeros((), bool)
+        below, above = z <= self.encode(self.least / 2), z >= self.encode(self.most / 2)
+        return jnp.any((self.stretch.open_below & below) | (self.stretch.open_above & above))
+
     def place(self, u: Array) -> Array:
         """Stretch rows from the unit cube over the box (Eqs. 2 and 8)."""
         return self.lower[None] + u * self.width[None]
@@ -110,6 +146,7 @@ class Space:
         if self.step is None:
             return jnp.zeros_like(z)
         cell = self.step if self.log is None else self.step * jnp.exp(-jnp.where(self.log, z, 0))
+        cell = cell if self.stretch is None else cell / self.stretch.slope(z)
         stepped = jnp.sum((self.step > 0) & (self.least < self.most), dtype=self.dtype)
         return cell / (2 - 2 / (stepped + 1 + (stepped == 0).astype(self.dtype)))
 
@@ -121,18 +158,32 @@ class Space:
     def decode(self, z: Array) -> Array:
         """Turn one search point into the user's values: on the grid, and inside the bounds."""
         x = z if self.log is None else jnp.where(self.log, jnp.exp(jnp.where(self.log, z, 0)), z)
+        return self.allowed(x if self.stretch is None else self.stretch.decode(x))
+
+    def allowed(self, x: Array) -> Array:
+        """Move one flat point of the user's onto the grid, and inside the bounds."""
         if self.step is not None:
-            cells = jnp.round((x - self.least) / jnp.where(self.step > 0, self.step, 1))
-            x = jnp.where(self.step > 0, self.least + cells * self.step, x)
+            first = self.least
+            first = first if self.stretch is None else jnp.where(self.stretch.open_below, 0, first)
+            cells = jnp.round((x - first) / jnp.where(self.step > 0, self.step, 1))
+            x = jnp.where(self.step > 0, first + cells * self.step, x)
         # Unlike `clip`, these comparisons also catch NaN.
         x = jnp.where(x < self.most, x, self.most)
         return jnp.where(x > self.least, x, self.least)
 
     def encode(self, x: Array) -> Array:
         """Turn one flat point of the user's into a search point."""
+        x = x if self.stretch is None else self.stretch.encode(x)
         return x if self.log is None else _log_where(self.log, x)
 
     def unravel(self, flat: Any) -> Any:
+        """Give the last axis of `flat` the structure and the types of the user's variables."""
+        leaves = jax.tree.leaves(self.split(flat))
+        for index in np.flatnonzero(self.categorical):
+            leaves[index] = leaves[index].astype(np.int32)
+        return self.structure.unflatten(leaves)
+
+    def split(self, flat: Any) -> Any:
         """Give the last axis of `flat` the structure of the user's variables."""
         leaves, start = [], 0
         for shape in self.shapes:
@@ -155,8 +206,22 @@ def flat(tree: Any) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
+def _count_residuals(problem: Problem, x: Any) -> int:
+    try:
+        return jax.eval_shape(problem.residuals, x, jax.random.key(0, impl="threefry2x32")).size
+    except Exception:  # code for ask and tell need not be JAX; a real fault shows when it is called
+        return 0
+
+
 def check_start(problem: Problem, x0: Any) -> Any:
     """Stack the starting points, and refuse any that lies outside the bounds."""
+    if x0 is None and problem.unbounded:
+        raise ValueError(
+            "a bound is infinite, so the search needs a place to start: add x0, or make the bounds"
+            " finite"
+        )
+    if x0 is None:
+        return None
     leaves = _stacked(x0, problem.lower, "x0")
     paths, structure = jax.tree.flatten_with_path(problem.lower)
     if not is_traced(leaves, problem.lower, problem.upper):
@@ -166,7 +231,14 @@ def check_start(problem: Problem, x0: Any) -> Any:
             # The bounds may have been rounded inward by up to one unit in the last place.
             inside = (x >= np.nextafter(low, -np.inf)) & (x <= np.nextafter(high, np.inf))
             label = "x0" + jax.tree_util.keystr(path)
-            refuse(~inside, label, "must lie within the bounds", value=x, lower=low, upper=high)
+            refuse(
+                ~inside | np.isinf(x),
+                label,
+                "must lie within the bounds",
+                value=x,
+                lower=low,
+                upper=high,
+            )
     return jax.tree.unflatten(structure, leaves)
 
 

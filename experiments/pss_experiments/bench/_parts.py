@@ -13,7 +13,6 @@ from . import (
     ablation,
     cases,
     cec2017,
-    fits,
     optuna_samplers,
     policies,
     quality,
@@ -22,11 +21,13 @@ from . import (
     typed,
 )
 from .everyday import everyday
+from .fitting.hard import hard_fits
+from .fitting.many import fits
 from .timing import Settings
 
 _PARTS = {
     "typed": typed.typed,
-    "fits": fits.fits,
+    "fits": fits,
     "speed": speed.speed,
     "cases": cases.cases,
     "host": cases.host,
@@ -34,6 +35,7 @@ _PARTS = {
     "scaling": scaling.scaling,
     "quality": quality.quality,
     "everyday": everyday,
+    "fitting": hard_fits,
     "policies": policies.policies,
     "cec2017": cec2017.cec2017,
     "ablation": ablation.ablation,

@@ -71,6 +71,6 @@ def _tangents(
     @automatically_sharded
     def moved(problem: Problem, changes: list[Any], found: Solution, noise: Any) -> Solution:
         with full_precision():
-            return tangents(Parameters(problem, changes, lax.stop_gradient(noise)), found)
+            return tangents(Parameters(problem, changes, found.x, lax.stop_gradient(noise)), found)
 
     return vary_like(moved(problem, changes, found, noise), found.fun)

@@ -41,13 +41,13 @@ class Solution(NamedTuple):
 class Parameters:
     """A problem as a function of those of its leaves that have a change, and of a flat x."""
 
-    def __init__(self, problem: Problem, changes: list[Any], noise: Array | None):
+    def __init__(self, problem: Problem, changes: list[Any], x: Any, noise: Array | None):
         self._leaves, self._structure = jax.tree.flatten(problem)
         self._moving = [index for index, change in enumerate(changes) if change is not None]
         self._noise = noise
         self.values = [self._leaves[index] for index in self._moving]
         self._changes = [changes[index] for index in self._moving]
-        self.space = Space.of(lax.stop_gradient(problem))
+        self.space = Space.of(*lax.stop_gradient((problem, x)))
 
     def problem(self, values: list[Array]) -> Problem:
         given = dict(enumerate(self._leaves)) | dict(zip(self._moving, values, strict=True))
@@ -112,7 +112,7 @@ def tangents(parameters: Parameters, found: Solution) -> Solution:
     move = across + _along_faces(lagrangian_hessian, force, faces, active.scales)
     constraints = direct[1:] + dot(slopes[1:], move - walls)
     split = 0 if found.inequalities is None else len(found.inequalities)
-    x_move = space.unravel(move.astype(space.dtype))
+    x_move = space.split(move.astype(space.dtype))
     moves = Solution(x_move, fun, constraints[:split], constraints[split:])
     return jax.tree.map(_unless_held, at_rest, moves, is_leaf=lambda leaf: leaf is None)
 

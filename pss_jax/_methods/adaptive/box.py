@@ -41,7 +41,10 @@ class Box(Space):
 
     @property
     def stepped(self) -> Array:
-        return jnp.zeros_like(self.free) if self.step is None else self.free & (self.step > 0)
+        """Mark the free variables on a grid, along which slopes mean something."""
+        if self.step is None:
+            return jnp.zeros_like(self.free)
+        return self.free & (self.step > 0) & ~self.unordered
 
     @property
     def continuous(self) -> Array:

@@ -37,6 +37,8 @@ class Magnitudes(NamedTuple):
             wide &= space.step == 0
         if space.log is not None:
             wide &= ~space.log
+        if space.stretch is not None:
+            wide &= ~space.stretch.applies
         knee = jnp.where(crosses | (nearest == 0), _KNEE * furthest, nearest)
         knee = jnp.where(wide, jnp.maximum(knee, 1e-30 * furthest), 1)
         low, high = _logarithm(space.lower, knee), _logarithm(space.upper, knee)

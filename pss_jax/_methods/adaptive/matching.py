@@ -21,11 +21,8 @@ def in_order_asked(
         return state, batch, arrived
     first = state.generation * len(rows)
     leading = arrived & (first + rows == state.best_evaluation)
-    state = state.replace(
-        best_evaluation=jnp.where(jnp.any(leading), first + lax.argmax(leading, 0, jnp.int32), -1),
-        batch_constraints=jax.tree.map(lambda table: table[rows], state.batch_constraints),
-    )
-    return state, batch.take(rows), arrived
+    number = jnp.where(jnp.any(leading), first + lax.argmax(leading, 0, jnp.int32), -1)
+    return state.replace(best_evaluation=number)._with_rows(rows), batch.take(rows), arrived
 
 
 def rows_asked(

@@ -64,6 +64,7 @@ class AdaptivePSS(Method):
 
     max_evals: int = static(default=30_000)
     batch: int | None = static(default=None)
+    _takes_infinite_bounds = True
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -93,11 +94,11 @@ class AdaptivePSS(Method):
             self if self.batch else dataclasses.replace(self, batch=max(population, _LEAST_BATCH))
         )
 
-    def _for_any_budget(self, variables: int, constrained: bool) -> Method:
+    def _for_any_budget(self, variables: int, structured: bool) -> Method:
         if type(self) is not AdaptivePSS or self.population < _LEAST_BATCH:
             return self
         # All that the static budget still does is choose the stages.
-        short = self._is_short(variables, constrained)
+        short = self._is_short(variables, structured)
         budget = _SHORT_BUDGET * variables if short else 2**31 - 1
         return _AnyBudget(budget, self.population, np.int32(self.iterations + 1))
 
@@ -105,13 +106,13 @@ class AdaptivePSS(Method):
     def _generations(self) -> Array:
         return jnp.asarray(self.iterations + 1, jnp.int32)
 
-    def _is_short(self, variables: int, constrained: bool) -> bool:
-        few = variables <= _MOST_FOR_SURROGATE and not constrained
+    def _is_short(self, variables: int, structured: bool) -> bool:
+        few = variables <= _MOST_FOR_SURROGATE and not structured
         return few and self.max_evals <= _SHORT_BUDGET * variables
 
     def _stages(self, space: Space) -> tuple[Stage, ...]:
         rows = self.population
-        if self._is_short(space.size, space.constrained):
+        if self._is_short(space.size, space.constrained or space.residuals is not None):
             return (Surrogate(rows),)
         return Descent(rows), Evolution(rows, generations=self._generations), Coordinates(rows)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ...._backend.linalg import divide, dot
 from ...._problem.points import select
 
-_MOST_FOR_MATRIX = 200  # variables
+MOST_FOR_MATRIX = 200  # variables
 _PAIRS = 30
 
 
@@ -73,7 +73,7 @@ InverseHessian = Dense | Limited
 
 def from_diagonal(diagonal: Array) -> InverseHessian:
     n = len(diagonal)
-    if n <= _MOST_FOR_MATRIX:
+    if n <= MOST_FOR_MATRIX:
         return Dense(jnp.where(np.eye(n, dtype=bool), diagonal[None], 0))
     return Limited(diagonal, *jnp.zeros((2, _PAIRS, n), diagonal.dtype))
 

@@ -1,4 +1,4 @@
-"""One quasi-Newton descent, which with constraints is SQP.
+"""One quasi-Newton descent, which with constraints is SQP, and with residuals Levenberg-Marquardt.
 
 A trial point is evaluated together with its neighbours, so an iteration can take just one batch.
 """
@@ -12,10 +12,11 @@ from ...._problem.constraints import Limits
 from ...._problem.points import select
 from ..box import Box
 from .hessian import InverseHessian, from_diagonal
+from .levenberg import FIRST_DAMPING, damped_inverse, next_damping
 from .merit import Merit
 from .precision import spacings
-from .stencil import CENTRAL, FORWARD, PROBED, Model, Stencil
-from .steps import box_step, constrained_step, wanted_changes
+from .stencil import CENTRAL, FORWARD, PROBED, Model, Stencil, fits_residuals
+from .steps import box_step, constrained_step, pressed_walls, wanted_changes
 
 _FIRST_SPACING = 1e-3
 _FIRST_RADIUS = 0.2
@@ -43,6 +44,7 @@ class Iterate(NamedTuple):
     progress: Array  # the recent fall of the merit in one iteration
     failures: Array  # in a row
     reliability: Array  # the share of recent steps that did not fail, in this descent and before
+    damping: Array | None = None  # with residuals, which then take the place of BFGS and `radius`
 
     @classmethod
     def blank(cls, box: Box) -> "Iterate":
@@ -54,7 +56,10 @@ class Iterate(NamedTuple):
         model = Model(zeros(1 + m) + jnp.inf, zeros(n, 1 + m), zeros(n, 1 + m), zeros(1 + m))
         merit = Merit(zeros(m), zeros(m), jnp.ones((), bool)) if box.constrained else None
         zero, inverse = zeros(), from_diagonal(zeros(n))
-        return cls(box.lower, model, inverse, merit, zero, zero, zero, zero, zero + 1)
+        iterate = cls(box.lower, model, inverse, merit, zero, zero, zero, zero, zero + 1)
+        if not fits_residuals(box):
+            return iterate
+        return iterate._replace(model=model._replace(gauss_newton=zeros(n, n)), damping=zero)
 
     @property
     def begun(self) -> Array:
@@ -64,7 +69,8 @@ class Iterate(NamedTuple):
         """Forget this descent. Its first stencil will overwrite all else."""
         model = self.model._replace(values=jnp.full_like(self.model.values, jnp.inf))
         merit = self.merit and self.merit.forgotten()
-        trial = Trial(box.snap(x), jnp.full_like(x, _FIRST_SPACING), jnp.int32(PROBED))
+        kind = jnp.int32(PROBED if self.damping is None else FORWARD)
+        trial = Trial(box.snap(x), jnp.full_like(x, _FIRST_SPACING), kind)
         return self._replace(model=model, merit=merit, share=0 * self.share), trial
 
     def level(self, box: Box) -> Array:
@@ -91,8 +97,21 @@ class Iterate(NamedTuple):
         accepted = ~stepped | (gained > 0)
         good, failed = gained > promised / 4, ~(stepped & (gained > jnp.maximum(promised / 100, 0)))
         model = select(accepted, found, self.model)
-
+        progress = jnp.where(stepped, jnp.fmax(gained, self.progress / 2), self.progress)
+        reliability = 0.9 * self.reliability + 0.1 * (~failed).astype(box.dtype)
+        moved = self._replace(
+            x=jnp.where(accepted, stencil.centre, self.x),
+            model=model,
+            progress=jnp.where(first, 0, progress),
+            failures=jnp.where(failed & ~first, self.failures + 1, 0),
+            reliability=jnp.where(first, self.reliability, reliability),
+        )
         length = jnp.sqrt(jnp.sum(step**2))
+        if self.damping is not None:
+            damping = next_damping(self.damping, self.model.values[0], length, promised, gained)
+            damping = jnp.where(first, FIRST_DAMPING, jnp.where(stepped, damping, self.damping))
+            return moved._replace(damping=damping, radius=jnp.ones_like(length))
+
         parabola = jnp.fmin(jnp.fmax(promised / (2 * (promised - gained)), 0.1), 0.5)
         radius = jnp.where(good, jnp.maximum(self.radius / 2, 2 * length), length)
         radius = jnp.where(failed, parabola * length, radius)
@@ -106,17 +125,7 @@ class Iterate(NamedTuple):
         guess = _guess(model, stencil.first != 0, _OVERSHOOT * opening, first & careful, box)
         # A step that overshot has its slopes measured too, unless its stencil was cut short.
         learnt = self._learnt(step, found, stepped & accepted, stepped & (stencil.left(box) <= 0))
-        progress = jnp.where(stepped, jnp.fmax(gained, self.progress / 2), self.progress)
-        reliability = 0.9 * self.reliability + 0.1 * (~failed).astype(box.dtype)
-        return self._replace(
-            x=jnp.where(accepted, stencil.centre, self.x),
-            model=model,
-            inverse_hessian=select(first | refuted, guess, learnt),
-            radius=radius,
-            progress=jnp.where(first, 0, progress),
-            failures=jnp.where(failed & ~first, self.failures + 1, 0),
-            reliability=jnp.where(first, self.reliability, reliability),
-        )
+        return moved._replace(inverse_hessian=select(first | refuted, guess, learnt), radius=radius)
 
     def _learnt(
         self, step: Array, found: Model, accepted: Array, measured: Array
@@ -139,6 +148,9 @@ class Iterate(NamedTuple):
         x, model, merit, inverse = self.x, self.model, self.merit, self.inverse_hessian
         walls = box.encode(box.least), box.encode(box.most)
         room = Limits(*((wall - x) * box.per_width for wall in walls))
+        if self.damping is not None:
+            pressing = pressed_walls(model.gradient, room, self.radius)[1] & (merit is None)
+            inverse = damped_inverse(model, self.damping, pressing)
         if merit is None:
             step = box_step(model.gradient, inverse, room, self.radius)
         else:
@@ -153,6 +165,7 @@ class Iterate(NamedTuple):
         # Forward differences will not do if their error alone would cause as large a step.
         error = jnp.where(step != 0, model.curvatures[:, 0] * spacing, 0)
         coarse = jnp.sum(error * inverse.times(error)) > abs(jnp.sum(step * model.gradient))
+        coarse &= self.damping is None
         kind = jnp.where(again, PROBED, jnp.where(coarse, CENTRAL, FORWARD))
         return self._replace(merit=merit, share=share), Trial(trial, spacing, kind)
 

@@ -18,7 +18,7 @@ from ..box import Box
 from ..stage import Proposal, Stage, is_cold
 from .iteration import Iterate
 from .starts import Start, draw_start
-from .stencil import Stencil
+from .stencil import Stencil, fits_residuals
 
 _MOST_LANES = 6
 
@@ -93,7 +93,12 @@ class Descent(Stage):
         if state.batch_constraints is not None:
             # A constraint of -∞ is met, and must not turn sums into NaN.
             values = jnp.concatenate([values, jnp.maximum(state.batch_constraints, -1e30)], axis=1)
-        blocks = values[-count * size :].astype(box.dtype).reshape(count, size, -1)
+
+        def in_blocks(table: Array) -> Array:
+            return table[-count * size :].astype(box.dtype).reshape(count, size, table.shape[1])
+
+        residuals = state.batch_residuals if fits_residuals(box) else None
+        blocks = jax.tree.map(in_blocks, (values, residuals))
         # Points after one that is missing are asked for again.
         missing = ~own[-count * size :].reshape(count, size)
         arrived = jnp.min(jnp.where(missing, lax.iota(jnp.int32, size)[None], size), axis=1)
@@ -121,7 +126,7 @@ class Descent(Stage):
 
 def _advance(
     lane: Lane,
-    values: Array,
+    values: tuple[Array, Array | None],
     arrived: Array,
     polish: Array,
     u: Array,
@@ -130,7 +135,7 @@ def _advance(
     box: Box,
 ) -> tuple[Lane, Array, Array]:
     """Take in a lane's rows. Also say whether its descent has ended, and at which optimum."""
-    before, stencil, start = lane.iterate, lane.stencil.filled(values, arrived), lane.start
+    before, stencil, start = lane.iterate, lane.stencil.filled(*values, arrived), lane.start
     loose, gains = start.loose(box), before.gains(stencil, box)
     # The rest of a stencil is not worth evaluating if its centre is rejected.
     promising = jnp.where(before.share > 0, gains[1] > 0, jnp.isfinite(stencil.table[0, 0]))

@@ -45,8 +45,10 @@ def draw_start(
     near, held = jnp.where(kind < 0.5, shaken, redrawn), None
     if box.step is not None:
         # A change of one stepped variable may pay only once the others have followed.
-        chosen = box.stepped & (chance == jnp.min(jnp.where(box.stepped, chance, 1)))
-        neighbour = x + jnp.where(chosen, jnp.sign(place - 0.5) * box.reach(x), 0)
+        discrete = box.free & (box.step > 0)
+        chosen = discrete & (chance == jnp.min(jnp.where(discrete, chance, 1)))
+        neighbour = jnp.where(box.unordered, anywhere, x + jnp.sign(place - 0.5) * box.reach(x))
+        neighbour = jnp.where(chosen, neighbour, x)
         stepping = jnp.any(chosen) & (size < 0.7) & ~polish & ~independent
         near = jnp.where(stepping, neighbour, near)
         held = stepping & jnp.where(kind < 0.3, box.stepped, chosen)

@@ -6,12 +6,14 @@ adds a second neighbour for each, which gives its curvature. A probed one also m
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._backend.linalg import divide, finite
+from ...._backend.linalg import divide, dot, finite
 from ..box import Box
+from .hessian import MOST_FOR_MATRIX
 from .precision import PROBES, noise_level, probe_lengths
 
 FORWARD, CENTRAL, PROBED = np.arange(3, dtype=np.int32)
@@ -24,6 +26,7 @@ class Model(NamedTuple):
     slopes: Array
     curvatures: Array  # along each variable
     noise: Array
+    gauss_newton: Array | None = None  # the Hessian of a sum of squares, but for the residuals' own
 
     @property
     def gradient(self) -> Array:
@@ -49,13 +52,18 @@ class Stencil(NamedTuple):
     kind: Array
     done: Array  # how many of the points have been evaluated
     table: Array  # their values, a row for each
+    residuals: Array | None = None  # likewise, but only at the centre and the first neighbours
 
     @classmethod
     def blank(cls, functions: int, box: Box) -> "Stencil":
         """Make one that is complete, and has found nothing."""
         table = jnp.full((1 + 2 * box.size + PROBES, functions), jnp.inf, box.dtype)
         zero = jnp.zeros_like(box.lower)
-        return cls(box.lower, zero, zero, jnp.int32(FORWARD), jnp.int32(len(table)), table)
+        residuals = None
+        if fits_residuals(box):
+            residuals = jnp.zeros((1 + box.size, box.residuals), box.dtype)
+        done = jnp.int32(len(table))
+        return cls(box.lower, zero, zero, jnp.int32(FORWARD), done, table, residuals)
 
     def moved(self, x: Array, spacing: Array, held: Any, kind: Array, box: Box) -> "Stencil":
         """Put the neighbours on both sides of `x`, or at a wall both on one side."""
@@ -63,11 +71,11 @@ class Stencil(NamedTuple):
         length = jnp.minimum(jnp.maximum(spacing * box.width, least), box.width / 4)
         if box.step is not None:
             cell = box.encode(box.decode(x) + box.step) - x
-            length = jnp.where(box.step > 0, jnp.where(held, 0, cell), length)
+            length = jnp.where(box.step > 0, jnp.where(held | box.unordered, 0, cell), length)
         first = jnp.where(x + length <= box.upper, length, -length)
         second = jnp.where((x - first >= box.lower) & (x - first <= box.upper), -first, 2 * first)
         first, second = (box.snap(x + offset) - x for offset in (first, second))
-        return Stencil(x, first, second, kind, jnp.zeros_like(self.done), self.table)
+        return self._replace(centre=x, first=first, second=second, kind=kind, done=0 * self.done)
 
     def _numbers(self, box: Box) -> Array:
         """Count the variables that move, from 1."""
@@ -95,11 +103,15 @@ class Stencil(NamedTuple):
         lengths = jnp.where(box.continuous, parts * box.width, 0)
         return jnp.where(self.centre < box.lower + box.width / 2, lengths, -lengths)
 
-    def filled(self, rows: Array, count: Array) -> "Stencil":
+    def filled(self, rows: Array, residuals: Array | None, count: Array) -> "Stencil":
         """Take in the values of the next `count` points, which are the first of `rows`."""
-        row = lax.iota(jnp.int32, len(self.table)) - self.done
-        table = jnp.where((row >= 0)[:, None], _rows(rows, row), self.table)
-        return self._replace(done=self.done + count, table=table)
+
+        def continued(table: Array, rows: Array) -> Array:
+            row = lax.iota(jnp.int32, len(table)) - self.done
+            return jnp.where((row >= 0)[:, None], _rows(rows, row), table)
+
+        table, residuals = jax.tree.map(continued, (self.table, self.residuals), (rows, residuals))
+        return self._replace(done=self.done + count, table=table, residuals=residuals)
 
     def model(self, last: Model, box: Box) -> Model:
         """Fit a parabola along each variable. A forward stencil takes the `last` curvatures."""
@@ -118,7 +130,28 @@ class Stencil(NamedTuple):
         # Rounding shrinks with the value. Other noise does not, and the next probes will say so.
         shrunk = last.noise * jnp.fmin(abs(values / last.values), 1)
         noise = jnp.where(self.kind == PROBED, noise_level(probes - values[None]), shrunk)
-        return Model(values, finite(slopes), curvatures, noise)
+        model = Model(values, finite(slopes), curvatures, noise)
+        return (
+            model if self.residuals is None else _of_squares(model, self.residuals, numbers, near)
+        )
+
+
+def fits_residuals(box: Box) -> bool:
+    return box.residuals is not None and box.size <= MOST_FOR_MATRIX
+
+
+def _of_squares(model: Model, residuals: Array, numbers: Array, near: Array) -> Model:
+    """Take the objective's slopes and curvatures from the Jacobian of its residuals."""
+    jacobian = finite((_rows(residuals, numbers) - residuals[:1]) / near)
+    hessian = 2 * dot(jacobian, jacobian.T)
+    # Until probes have measured the noise, it is taken for rounding.
+    rounding = jnp.finfo(near.dtype).eps * abs(model.values)
+    return model._replace(
+        slopes=model.slopes.at[:, 0].set(2 * dot(jacobian, residuals[0])),
+        curvatures=model.curvatures.at[:, 0].set(jnp.diag(hessian)),
+        noise=jnp.fmax(model.noise, rounding),
+        gauss_newton=hessian,
+    )
 
 
 def _rows(table: Array, index: Array) -> Array:

@@ -14,11 +14,11 @@ from .stencil import Model
 
 def box_step(gradient: Array, inverse: InverseHessian, room: Limits, radius: Array) -> Array:
     """Take a projected Newton step (Bertsekas): a variable that presses on a wall goes to it."""
-    wall, pressing = _pressed_walls(gradient, room, radius)
+    wall, pressing = pressed_walls(gradient, room, radius)
     return jnp.where(pressing, wall, -inverse.times(jnp.where(pressing, 0, gradient)))
 
 
-def _pressed_walls(gradient: Array, room: Limits, radius: Array | float) -> tuple[Array, Array]:
+def pressed_walls(gradient: Array, room: Limits, radius: Array | float) -> tuple[Array, Array]:
     wall = jnp.where(gradient > 0, room.low, room.high)
     return wall, (abs(wall) <= 1e-3 * radius) & (gradient != 0)
 
@@ -41,7 +41,7 @@ def constrained_step(
         return dot(factor, u), multipliers, met
 
     # With the pressed walls held and the others left out, the step lies in the gradients' span.
-    _, pressing = _pressed_walls(model.lagrangian(multipliers)[1], room, 0)
+    _, pressing = pressed_walls(model.lagrangian(multipliers)[1], room, 0)
     slopes = jnp.where(pressing[None], 0, model.slopes.T)
     directions = jnp.where(pressing[None], 0, jax.vmap(inverse.times)(slopes))
     factor = cholesky(dot(directions, slopes.T))

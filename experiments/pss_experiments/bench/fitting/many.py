@@ -11,8 +11,8 @@ import numpy as np
 
 from pss_jax import AdaptivePSS, Problem, Result, sweep
 
-from .._tables import markdown
-from .timing import Settings, duration, peak_memory, python, race, timed
+from ..._tables import markdown
+from ..timing import Settings, duration, peak_memory, python, race, timed
 
 _TIMES = np.linspace(0, 4, 64)
 # Amplitude, damping, angular frequency, phase and offset: the box, and where the truth lies.

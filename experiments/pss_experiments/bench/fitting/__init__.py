@@ -1,0 +1,1 @@
+"""Benchmarks of curve fitting: hard fits, and many at once."""

@@ -1,0 +1,62 @@
+"""Variables with names: options that name only some of them, and categories."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._backend.checks import is_traced, unknown
+
+
+class Categories(dict[Any, tuple[Any, ...]]):
+    """Each categorical variable's choices. A program depends only on how many there are."""
+
+    @classmethod
+    def checked(cls, given: Any) -> "Categories":
+        if not isinstance(given, Mapping):
+            raise TypeError(f"categories must be a dict from a name to its choices, got {given!r}")
+        for name, choices in given.items():
+            if isinstance(choices, str | set) or not isinstance(choices, Iterable):
+                raise TypeError(f"categories[{name!r}] must be a list of choices, got {choices!r}")
+        categories = cls({name: tuple(choices) for name, choices in given.items()})
+        for name in (name for name, choices in categories.items() if not choices):
+            raise ValueError(f"categories[{name!r}] has no choices")
+        return categories
+
+    def added_to(self, lower: Any, upper: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        """Give the bounds with those of each category's index."""
+        if not isinstance(lower, Mapping) or not isinstance(upper, Mapping):
+            raise TypeError("categories have names, so the bounds must be dicts, if empty ones")
+        first, last = dict.fromkeys(self, 0), {name: len(self[name]) - 1 for name in self}
+        for name in self.keys() & lower.keys():
+            given = lower[name], upper.get(name)
+            if not is_traced(given) and not np.array_equal(given, (0, last[name])):
+                raise ValueError(f"{name!r} is among the categories, so it takes no bounds")
+        return {**lower, **first}, {**upper, **last}
+
+    def _counts(self) -> frozenset[tuple[Any, int]]:
+        return frozenset((name, len(choices)) for name, choices in self.items())
+
+    def __eq__(self, other: Any) -> bool:
+        if isinstance(other, Categories):
+            return self._counts() == other._counts()
+        return super().__eq__(other)
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(self._counts())
+
+
+def for_every_name(option: str, given: Any, lower: Any) -> Any:
+    """Spell out a list of names, or a dict with only some, for each variable in `lower`."""
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):
+        if names and option == "step":
+            raise TypeError(f"step must give each name its spacing, in a dict, got {given!r}")
+        if names and not isinstance(lower, Mapping):
+            raise TypeError(f"{option} has the names {given!r}, but the bounds are not a dict")
+        given = dict.fromkeys(names, True) if names else None
+    if not isinstance(lower, dict) or type(given) is not dict:
+        return given
+    for name in given.keys() - lower.keys():
+        raise ValueError(f"{option}: {unknown('variable', name, map(str, lower))}")
+    return {name: given.get(name, False) for name in lower}
