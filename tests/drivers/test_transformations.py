@@ -132,3 +132,13 @@ def test_a_seed_gives_one_output_in_any_process_and_importing_sets_nothing():
     """)
     with jax.enable_x64(False):
         assert pss_run(KEY, Problem(abs, -1, 1), METHOD).x.item() == float(output_of(other))
+
+
+def test_a_result_prints_briefly_and_a_method_may_be_named():
+    text = str(pss_run(KEY, PROBLEM, "pss", target=1e-3, record=EVERYTHING))
+    assert len(text.splitlines()) < 15
+    assert "status: TARGET_REACHED" in text
+    assert "history: shape (501,)" in text
+    assert "status: 1,000 FINISHED" in str(sweep(KEY, PROBLEM, PSS(2, 1), runs=1000))
+    with pytest.raises(ValueError, match="did you mean 'AdaptivePSS'"):
+        pss_run(KEY, PROBLEM, "adaptive")

@@ -17,7 +17,8 @@ NOBODY = -1
 # An iteration is n + 1 evaluations, which is what a descent needs for one step.
 _FLOORS = 1, 1, 0.3  # each stage's least weight,
 _PEAKS = 20, 8, 10  # and what a success adds to it
-_CONSTRAINED_FLOOR = 12  # of the descents, which alone follow constraints closely
+_CONSTRAINED_FLOOR = 12  # of the descents, which alone follow constraints, or a change of category
+_FITTING_FLOOR = 40  # and alone see residuals
 _NOISY_FLOOR = 30  # of evolution, whose better points then seldom show as better values
 _LIFETIMES = 30, 15, 60  # a success fades over so many of the stage's own iterations
 _RELIABILITY = 6  # the power by which failed steps discount the descents' successes
@@ -104,8 +105,10 @@ class Shares(NamedTuple):
         relative = jnp.where((gains == most) | (_STAGES == EVOLUTION), 1, gains / most)
         relative *= jnp.where(_STAGES == DESCENT, descents.reliability**_RELIABILITY, 1)
         floors = np.array(_FLOORS, box.dtype)
-        if box.constrained:
+        if box.constrained or any(box.categorical):
             floors[DESCENT] = _CONSTRAINED_FLOOR
+        if box.residuals is not None and not box.noisy:
+            floors[DESCENT] = _FITTING_FLOOR
         if box.noisy:
             floors[EVOLUTION] = _NOISY_FLOOR
         weights = floors + np.array(_PEAKS, box.dtype) * self.success * relative

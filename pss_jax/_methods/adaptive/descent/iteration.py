@@ -106,12 +106,12 @@ class Iterate(NamedTuple):
             failures=jnp.where(failed & ~first, self.failures + 1, 0),
             reliability=jnp.where(first, self.reliability, reliability),
         )
-        length = jnp.sqrt(jnp.sum(step**2))
         if self.damping is not None:
-            damping = next_damping(self.damping, self.model.values[0], length, promised, gained)
+            damping = next_damping(self.damping, self.model, step, gains)
             damping = jnp.where(first, FIRST_DAMPING, jnp.where(stepped, damping, self.damping))
-            return moved._replace(damping=damping, radius=jnp.ones_like(length))
+            return moved._replace(damping=damping, radius=jnp.full_like(damping, _FIRST_RADIUS))
 
+        length = jnp.sqrt(jnp.sum(step**2))
         parabola = jnp.fmin(jnp.fmax(promised / (2 * (promised - gained)), 0.1), 0.5)
         radius = jnp.where(good, jnp.maximum(self.radius / 2, 2 * length), length)
         radius = jnp.where(failed, parabola * length, radius)
@@ -157,7 +157,7 @@ class Iterate(NamedTuple):
             wanted = wanted_changes(model, x, box)
             step, *solution = constrained_step(model, inverse, room, wanted, merit.multipliers)
             merit = merit.following(*solution)
-        again = self.failures == _REMEASURE
+        again = self.failures == (_REMEASURE if self.damping is None else 2 * _REMEASURE)
         share = jnp.where(again, 0, jnp.fmin(self.radius / jnp.sqrt(jnp.sum(step**2)), 1))
         trial = box.snap(x + jnp.where(jnp.isfinite(step), share * step, 0) * box.width)
 
@@ -182,9 +182,11 @@ class Iterate(NamedTuple):
             # Once rounding undoes the stepped variables' part of a step, the rest only crawls.
             moved &= loose | ~jnp.any(loose)
             patience = jnp.where(jnp.any(loose), _REMEASURE, _PATIENCE)
-        negligible = jnp.maximum(
-            (level - best.astype(box.dtype)) / _HOPELESS, 10 * eps * abs(level)
-        )
+        hopeless, last_digits = _HOPELESS, 10 * eps
+        if self.damping is not None:  # whose steps are so good that little follows a small gain
+            hopeless, last_digits = _HOPELESS / 10, max(last_digits, 1e-10)
+        behind = level - best.astype(box.dtype)
+        negligible = jnp.maximum(behind / hopeless, last_digits * abs(level))
         going = (self.progress == 0) | (self.progress >= negligible)
         going &= (self.failures < patience) & jnp.isfinite(level)
         return ~jnp.any(going & (moved | (self.share == 0)))

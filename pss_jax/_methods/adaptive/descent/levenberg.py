@@ -1,4 +1,4 @@
-"""The curvature of a sum of squares: Gauss-Newton's 2 JᵀJ, damped as by Levenberg."""
+"""The curvature of a sum of squares: Gauss-Newton's 2 JᵀJ, with Levenberg and Marquardt's damping."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,16 +15,23 @@ FIRST_DAMPING = (
 def damped_inverse(model: Model, damping: Array, held: Array) -> Dense:
     """Invert the damped Hessian, with no coupling to the `held` variables."""
     assert model.gauss_newton is not None
-    diagonal, value = jnp.diag(model.gauss_newton), model.values[0]
     hessian = jnp.where(held[:, None] | held[None], 0, model.gauss_newton)
-    rounding = 4 * jnp.finfo(value.dtype).eps * diagonal
-    return Dense(inverse(hessian + jnp.diag(damping * value + rounding)))
+    damping = jnp.maximum(damping, 4 * jnp.finfo(damping.dtype).eps)
+    return Dense(inverse(hessian + jnp.diag(damping * _scales(model))))
 
 
-def next_damping(
-    damping: Array, value: Array, length: Array, promised: Array, gained: Array
-) -> Array:
+def next_damping(damping: Array, model: Model, step: Array, gains: tuple[Array, Array]) -> Array:
     """Damp less after a step that went as promised, and after a failure enough to shorten it."""
-    along_step = divide(abs(promised), length**2 * value)
-    failed = jnp.maximum(4 * damping, jnp.minimum(along_step, 1e3 * damping))
-    return jnp.where(gained > promised / 4, damping / 5, jnp.where(gained > 0, damping, failed))
+    promised, gained = gains
+    along_step = divide(abs(promised), jnp.sum(step**2 * _scales(model)))
+    failed = jnp.clip(along_step, 4 * damping, 1e3 * damping)
+    return jnp.where(gained > promised / 4, damping / 4, jnp.where(gained > 0, damping, failed))
+
+
+def idle(model: Model) -> Array:
+    """Mark the variables that barely act on the residuals, like a peak's far from the data."""
+    return model.curvatures[:, 0] < _IDLE * model.values[0]
+
+
+def _scales(model: Model) -> Array:
+    return model.curvatures[:, 0] + _EVEN * model.values[0]

@@ -9,6 +9,7 @@ from ...._problem.points import Points
 from ..box import Box
 
 _LONGEST_HOP = 0.15  # in boxes
+_SHRINKING = 40  # toward 0; the most is this to the power 0.7
 
 
 class Start(NamedTuple):
@@ -27,22 +28,35 @@ class Start(NamedTuple):
 
 
 def draw_start(
-    u: Array, best: Points, polish: Array, opening: Array, box: Box
+    u: Array, best: Points, polish: Array, opening: Array, idle: Array | None, box: Box
 ) -> tuple[Array, Start]:
     """Choose from 2n + 4 uniform numbers.
 
     Args:
         polish: take the best point itself.
         opening: the best point is only that of a first batch, and not worth hopping from.
+        idle: marks the variables that do nothing at the best point of a fit. Hops redraw them.
     """
     place, chance, (origin, kind, size, view) = u[: box.size], u[box.size : -4], u[-4:]
     logarithmic = box.magnitudes.draw_view(box.magnitudes.suit(best.x), view) & ~(polish & opening)
     independent = ~polish & ((origin < 0.5) | opening)
     x, anywhere = box.magnitudes.view(best.x, logarithmic), box.lower + place * box.width
 
+    if idle is not None:
+        # The bounds of a fit are generous as a rule, and most models are flat or vast far out.
+        zero, shrinking = (
+            jnp.clip(0, box.lower, box.upper),
+            _SHRINKING ** jnp.minimum(0.3 - size, 0),
+        )
+        linear = box.continuous & ~logarithmic & (True if box.log is None else ~box.log)
+        anywhere = jnp.where(linear, zero + shrinking * (anywhere - zero), anywhere)
     shaken = x + (2 * place - 1) * _LONGEST_HOP * size**2 * box.width
     redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < 2, anywhere, x)
     near, held = jnp.where(kind < 0.5, shaken, redrawn), None
+    if idle is not None:
+        reviving = jnp.any(idle) & (origin > 0.2) & (origin < 0.9) & ~opening
+        near = jnp.where(reviving, jnp.where(idle, anywhere, x), near)
+        independent &= ~reviving
     if box.step is not None:
         # A change of one stepped variable may pay only once the others have followed.
         discrete = box.free & (box.step > 0)

@@ -1,0 +1,1 @@
+"""Curve fitting with SciPy's conventions."""

@@ -1,0 +1,113 @@
+"""Problems that give residuals, and their standard errors, against SciPy and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+from helpers import EVERYTHING, KEY
+from pss_jax import PSS, AdaptivePSS, Islands, Problem, pss_run, sweep
+
+T = np.linspace(0, 4, 40)
+NOISE = np.random.default_rng(0).normal(0, 0.02, (8, len(T)))
+
+
+def decay(t, size, rate, level, xp=np):
+    return size * xp.exp(-rate * t) + level
+
+
+def test_a_sweep_of_fits_has_scipys_parameters_and_errors_in_any_units(precision):
+    units, curves = np.array([1e6, 1e-5, 1]), decay(T, 2, 1.3, 0.5) + NOISE
+
+    def problem(curve):
+        def residuals(p):
+            return decay(T, *(p / units), jnp) - curve
+
+        return Problem(residuals, -10 * units, 10 * units, least_squares=True)
+
+    fits = sweep(KEY, problem, AdaptivePSS(600), over=curves).best()
+    for curve, x, errors, fun in zip(curves, fits.x, fits.x_error, fits.fun, strict=True):
+        expected, covariance = scipy.optimize.curve_fit(decay, T, curve, [2, 1.3, 0.5])
+        assert fun == pytest.approx(np.sum((decay(T, *expected) - curve) ** 2), rel=1e-4)
+        np.testing.assert_allclose(x / units, expected, rtol=1e-3)
+        np.testing.assert_allclose(errors / units, np.sqrt(np.diag(covariance)), rtol=2e-3)
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_what_is_undetermined_held_or_on_a_bound_is_marked(noise, precision):
+    def residuals(p):
+        line = (p["a"] * p["b"]) * T + p["level"] + p["bound"] * T**2 + p["whole"] * np.sin(9 * T)
+        return line - (3 * T + 1 + np.sin(9 * T) + noise * NOISE[0])
+
+    lower = {"a": 1, "b": 1, "unused": 0, "level": -5, "bound": 0.01 * noise, "whole": 0}
+    problem = Problem(
+        residuals, lower, dict.fromkeys(lower, 3), integer=["whole"], least_squares=True
+    )
+    errors = pss_run(KEY, problem, AdaptivePSS(2000)).x_error
+    assert all(errors[name] == np.inf for name in ("a", "b", "unused"))
+    assert np.isnan(errors["whole"])
+    assert np.isnan(errors["bound"]) or not noise
+    assert 0.001 * noise <= errors["level"] < 0.05
+
+
+def test_constraints_and_integers_go_with_residuals():
+    rng = np.random.default_rng(1)
+    matrix, data = rng.normal(size=(30, 5)), rng.normal(size=30)
+    data += matrix @ [2.2, 1, 1, 1, -1]
+
+    def least_for(count):
+        return scipy.optimize.minimize(
+            lambda x: np.sum((matrix @ np.r_[count, x] - data) ** 2),
+            np.zeros(4),
+            bounds=[(-0.5, 5)] * 4,
+            constraints={"type": "ineq", "fun": lambda x: 1.5 - x @ x},
+            tol=1e-12,
+        ).fun
+
+    problem = Problem(
+        lambda x: matrix @ x - data,
+        [-0.5] * 5,
+        [5] * 5,
+        integer=np.arange(5) == 0,
+        constraints=lambda x: x[1:] @ x[1:] - 1.5,
+        least_squares=True,
+    )
+    found = sweep(KEY, problem, AdaptivePSS(2000), runs=10).fun
+    np.testing.assert_allclose(found, min(map(least_for, range(6))), rtol=1e-6)
+
+
+def test_overlapping_peaks_are_found_in_a_box_that_mostly_misses_the_data():
+    t, truth = np.linspace(-1, 9, 60), np.array([2, 3.5, 0.8, 3, 5.4, 0.6])
+
+    def peaks(p):
+        return sum(a * jnp.exp(-(((t - c) / w) ** 2) / 2) for a, c, w in (p[:3], p[3:]))
+
+    problem = Problem(
+        lambda p: peaks(p) - peaks(truth), -10 * truth, 10 * truth, least_squares=True
+    )
+    assert np.mean(sweep(KEY, problem, AdaptivePSS(5000), runs=30).fun < 1e-12) >= 0.8
+
+
+def test_any_method_sees_the_sum_of_squares_and_it_has_derivatives():
+    def solve(c, method=PSS(10, 40)):
+        problem = Problem(lambda x: [x - c, jax.lax.complex(0 * x, x)], -2, 2, least_squares=True)
+        return pss_run(KEY, problem, method, record=EVERYTHING)
+
+    result = solve(1.0, Islands([PSS(10, 19), AdaptivePSS(200, 10)]))
+    x = result.populations
+    np.testing.assert_allclose(result.values, (x - 1) ** 2 + x**2)
+    assert (result.x, result.fun) == pytest.approx((0.5, 0.5))
+    assert jax.grad(lambda c: solve(c).x)(1.0) == pytest.approx(0.5)
+
+
+def test_ask_and_tell_takes_the_residuals_in_any_order():
+    method, rng = AdaptivePSS(600), np.random.default_rng(0)
+    state = method.init(KEY, Problem(None, [0, 0, 0], [9, 9, 9], least_squares=True))
+    ask, tell = jax.jit(method.ask), jax.jit(method.tell)
+    for _ in range(method.iterations + 1):
+        rows = rng.permutation(np.asarray(ask(state)))
+        state = tell(state, rows, np.array([decay(T, *p) - decay(T, 2, 1, 3) for p in rows]))
+    np.testing.assert_allclose(state.x, [2, 1, 3], rtol=1e-8)
+    with pytest.raises(ValueError, match=r"residuals, of shape \(8, 40\)"):
+        method.tell(state, rows, np.zeros(len(rows)))
