@@ -105,8 +105,8 @@ def _run(
         )
         return
     print(
-        "{problem}, {dim} variables: {runs:,} runs of {evaluations:,} evaluations,"
-        " seed {seed}, {precision}\n{method}".format(**facts)
+        "{problem}, {dim} variable{s}: {runs:,} runs of {evaluations:,} evaluations,"
+        " seed {seed}, {precision}\n{method}".format(**facts, s="s" * (facts["dim"] != 1))
     )
     print(f"best     {figure(summary.best)}\nmedian   {figure(summary.median)}")
     print(f"mean     {figure(summary.mean)} ± {figure(summary.std)}")
@@ -115,7 +115,7 @@ def _run(
         print(f"feasible {summary.feasible:.1%} of runs; the others are left out above")
     how = f"in Python: {why_not_compiled}" if why_not_compiled else "with compiling"
     print(f"time     {seconds:.2f} s, {how}")
-    print(_points.labelled("best at", point))
+    print(_points.labelled("best at", point, loaded.problem.names))
 
 
 def _as_budget(population: int | None = None, iterations: int | None = None, **others: Any) -> Any:
@@ -152,16 +152,16 @@ def _list() -> None:
     print(f"\nMethods: {', '.join(METHODS)}")
 
 
-def _study(file: Path, out: Path) -> None:
+def _study(file: Path, out: Path, progress: bool | None) -> None:
     from .study import run_study
 
-    print(run_study(file, out).digest())
+    print(run_study(file, out, progress=progress).digest())
 
 
-def _reproduce(names: list[str], out: Path) -> None:
+def _reproduce(names: list[str], out: Path, progress: bool | None) -> None:
     from .paper import reproduce
 
-    reproduce(names, out)
+    reproduce(names, out, progress=progress)
 
 
 def _bench(**arguments: Any) -> None:

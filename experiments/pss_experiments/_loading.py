@@ -53,6 +53,15 @@ class Loader:
             raise TypeError(f"{name} must be a function or a Problem, got {type(found).__name__}")
         return Loaded(Problem(found, *_box(name, dim, bounds)), jit=jit)
 
+    def function(self, name: str) -> Any:
+        """Take a user's function, for variables that the command line names."""
+        found = None if self.file(name) is None else self._user_object(name)
+        if found is None or isinstance(found, Problem):
+            raise ValueError(f"{name} has its own variables")
+        if not callable(found):
+            raise TypeError(f"{name} must be a function, got {type(found).__name__}")
+        return found
+
     def method(self, name: str, /, **settings: Any) -> Method:
         """Take one of `METHODS`, in any case, or a user's method, and apply the settings."""
         if self.file(name) is None:
@@ -111,8 +120,6 @@ def _box(name: str, dim: int | None, bounds: Any) -> np.ndarray:
     pairs = np.atleast_2d(np.array(bounds, object))
     if pairs.shape[1:] != (2,) or not all(type(limit) in (int, float) for limit in pairs.flat):
         raise ValueError(f"bounds must be (low, high) pairs of numbers, got {bounds}")
-    if dim is None and len(pairs) == 1:
-        raise ValueError(f"{name} needs dim, the number of variables")
     if dim is not None and len(pairs) not in (1, dim):
         raise ValueError(f"dim is {dim}, but there are {len(pairs)} pairs of bounds")
     return np.broadcast_to(pairs.astype(float), (dim or len(pairs), 2)).T

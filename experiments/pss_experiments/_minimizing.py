@@ -16,11 +16,10 @@ import numpy as np
 
 import pss_jax
 from pss_jax import Problem
-from pss_jax.extend import Space
 
-from . import _points
+from . import _points, _variables
 from ._files import write_whole
-from ._loading import Loader, variables
+from ._loading import Loader
 from ._tables import figure, inert
 
 
@@ -28,13 +27,14 @@ def minimize(
     problem: str,
     dim: int | None,
     bounds: Any,
-    integer: list[int] | None,
-    log: list[int] | None,
-    step: list[list[float]] | None,
+    stated: list[list[str]] | None,
+    integer: list[str] | None,
+    log: list[str] | None,
+    step: list[list[str]] | None,
     maximize: bool,
     method: str,
     batch: int | None,
-    x0: list[list[float]] | None,
+    x0: list[list[str]] | None,
     record: Path | None,
     checkpoint: Path | None,
     as_json: bool,
@@ -48,13 +48,20 @@ def minimize(
         # A user's file runs in JAX's usual precision, or its own, as it would in plain Python.
         is_ours = loader.file(problem) is None
         with jax.enable_x64(True):
-            task = loader.problem(problem, dim, bounds).problem
+            if stated is None:
+                task = loader.problem(problem, dim, bounds).problem
+            elif (bounds, dim) == (None, None):
+                task = _variables.named(loader.function(problem), stated)
+            else:
+                raise ValueError("--variable takes the place of --bounds and --dim")
             if maximize or (integer, log, step) != (None, None, None):
-                if bounds is None:
+                if bounds is None and stated is None:
                     raise ValueError(f"{problem} has its own integers, scales and direction")
-                task = _with_scales(task, integer, log, step or [], maximize)
+                task = _variables.with_scales(task, integer, log, step, maximize)
         precision = jax.enable_x64(True) if is_ours else contextlib.nullcontext()
-        options.update(method=optimiser, x0=_starts(task, x0), record_evaluations=bool(record))
+        starts = x0 and [_variables.start(task, words, not is_ours) for words in x0]
+        starts = starts and jax.tree.map(lambda *values: np.stack(values), *starts)
+        options.update(method=optimiser, x0=starts, record_evaluations=bool(record))
 
         began = time.perf_counter()
         with precision, loader.active(method, problem), _safe_place(record, checkpoint) as kept:
@@ -62,39 +69,9 @@ def minimize(
             if record:
                 write_whole(record, _as_csv(task, result.evaluations).encode())
     seconds = time.perf_counter() - began
-    print(_as_json(result, seconds) if as_json else _as_text(result, seconds))
+    print(_as_json(result, seconds) if as_json else _as_text(task, result, seconds))
     if not result.success:
         raise ValueError(result.message)
-
-
-def _with_scales(box: Problem, integer: Any, log: Any, step: Any, maximize: bool) -> Problem:
-    size = variables(box)
-
-    def per_variable(flag: str, given: Any) -> np.ndarray:
-        values = np.zeros(size)
-        for index, value in given:
-            if index not in range(size):
-                raise ValueError(f"{flag} counts variables from 0 to {size - 1}, got {index:g}")
-            values[int(index)] = value
-        return values
-
-    def marked(flag: str, indices: list[int] | None) -> np.ndarray | None:
-        if indices is None:
-            return None
-        return per_variable(flag, [(index, 1) for index in indices or range(size)]) > 0
-
-    scales: Any = {"integer": marked("--integer", integer), "log": marked("--log", log)}
-    scales["step"] = per_variable("--step", step) if step else None
-    return Problem(box.objective, box.lower, box.upper, maximize=maximize, **scales)
-
-
-def _starts(problem: Problem, points: list[list[float]] | None) -> Any:
-    if points is None:
-        return None
-    for point in points:
-        if len(point) != variables(problem):
-            raise ValueError(f"--x0 needs {variables(problem)} numbers, got {len(point)}")
-    return Space.of(problem).unravel(np.array(points))
 
 
 @contextlib.contextmanager
@@ -138,8 +115,9 @@ def _as_csv(problem: Problem, evaluations: Any) -> str:
     return text.getvalue()
 
 
-def _as_text(result: Any, seconds: float) -> str:
-    lines = [result.message, f"value    {figure(result.fun, 12)}", _points.labelled("at", result.x)]
+def _as_text(problem: Problem, result: Any, seconds: float) -> str:
+    lines = [result.message, f"value    {figure(result.fun, 12)}"]
+    lines.append(_points.labelled("at", result.x, problem.names))
     if result.violation:
         lines.append(f"breaks   the constraints by {figure(result.violation)} in all")
     failed = f", of which {result.nfail:,} failed at infeasible points" * bool(result.nfail)

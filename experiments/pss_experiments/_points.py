@@ -1,5 +1,7 @@
 """A problem's variables by name, for printing and for CSV files."""
 
+from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -21,6 +23,15 @@ def names(x: Any) -> list[str]:
     ]
 
 
+def leaf_names(x: Any) -> list[str]:
+    return [name for name, _ in _named_leaves(x)]
+
+
+def as_written(x: Any, order: Sequence[Any] | None) -> Any:
+    """Undo JAX's sorting of a dict's keys, given `Problem.names`."""
+    return x if order is None else {name: x[name] for name in order}
+
+
 def lines(x: Any, most: int) -> list[str]:
     """Write a point with every digit, so that it can be typed in again, or `most` of each array."""
     written = []
@@ -32,8 +43,9 @@ def lines(x: Any, most: int) -> list[str]:
     return written
 
 
-def labelled(label: str, x: Any) -> str:
+def labelled(label: str, x: Any, order: Sequence[Any] | None) -> str:
     """Write a point for the terminal, in a column beside its label."""
+    x = x if order is None else OrderedDict(as_written(x, order))  # which JAX does not sort
     return f"{label:9}" + f"\n{'':9}".join(lines(x, _MOST_PRINTED))
 
 

@@ -1,6 +1,7 @@
 """The `pss-jax` command: its arguments, and one clear line for any mistake."""
 
 import argparse
+import contextlib
 import difflib
 import importlib
 import os
@@ -53,6 +54,17 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"pss-jax: error: {message}\n")
 
 
+def _count(text: str) -> int:
+    """Read a whole number as people write one: 10000, 1e4, 10_000 or 10,000."""
+    plain = re.sub(r"(?<=\d),(?=\d{3}(,|$))", "", text)
+    with contextlib.suppress(ValueError):
+        return int(plain)
+    with contextlib.suppress(ValueError):
+        if float(plain).is_integer():
+            return int(float(plain))
+    raise argparse.ArgumentTypeError(f"needs a whole number, got {text.strip()!r}")
+
+
 def _parser() -> _Parser:
     parser = _Parser(prog="pss-jax", description="Pareto-like Sequential Sampling in JAX.")
     parser.add_argument("--version", action="version", version=f"pss-jax {version('pss-jax')}")
@@ -69,10 +81,12 @@ def _parser() -> _Parser:
     add = command("study", "Run problems × methods × settings × runs, and write a report.")
     add("file", type=Path, help="a TOML study file")
     add("--out", type=Path, required=True, help="the folder for the results")
+    _progress_flag(add)
 
     add = command("reproduce", "Run the paper's experiments.")
     add("names", nargs="*", help="such as section_3_1 or table_2; default: all")
     add("--out", type=Path, default=Path("results/paper"), help="default: results/paper")
+    _progress_flag(add)
 
     add = command("bench", "Measure speed or quality beside peers.")
     add("parts", nargs="*", help=f"of {', '.join(BENCHMARKS)}; default: the first six")
@@ -87,34 +101,43 @@ def _parser() -> _Parser:
 
 def _problem_flags(add: Any) -> None:
     add("problem", help="path/to/file.py:name of a function or Problem, or one of `pss-jax list`")
-    add("--dim", type=int, help="number of variables, up to a million")
+    add("--dim", type=_count, help="number of variables, up to a million")
     add("--bounds", type=float, nargs=2, action="append", metavar=("LOW", "HIGH"),
-        help="for your own function: once for all variables, or once for each")  # fmt: skip
-    add("--seed", type=int, default=0, help="default: 0")
+        help="for your own function: once for each variable, or for all of --dim")  # fmt: skip
+    add("--seed", type=_count, default=0, help="default: 0")
     add("--jit", action=argparse.BooleanOptionalAction,
         help="compile the objective, or always call it; default: compile pure JAX")  # fmt: skip
+    _progress_flag(add)
+
+
+def _progress_flag(add: Any) -> None:
     add("--progress", action="store_true", default=None, help="show a bar even off a terminal")
 
 
 def _minimize_flags(add: Any) -> None:
     _problem_flags(add)
-    which = {"type": int, "nargs": "*", "action": "extend", "metavar": "I"}
-    add("--integer", **which, help="these variables, counted from 0, or all, are whole numbers")
-    add("--log", **which, help="search these variables, or all, on a logarithmic scale")
-    add("--step", type=float, nargs=2, action="append", metavar=("I", "SIZE"),
-        help="keep variable I on a grid that starts at its lower bound")  # fmt: skip
+    add("--variable", dest="stated", type=str.strip, nargs=3, action="append",
+        metavar=("NAME", "LOW", "HIGH"),
+        help="instead of --bounds, for a function that takes a dict")  # fmt: skip
+    words = {"type": str.strip, "nargs": "*", "action": "extend", "metavar": "V"}
+    add("--integer", **words,
+        help="these variables, by name or counted from 0, or all, are whole numbers")  # fmt: skip
+    add("--log", **words, help="search these variables, or all, on a logarithmic scale")
+    add("--step", type=str.strip, nargs=2, action="append", metavar=("V", "SIZE"),
+        help="keep variable V on a grid that starts at its lower bound")  # fmt: skip
     add("--maximize", action="store_true", help="seek the largest value")
     add("--keep-feasible", action="store_true", help="never evaluate an infeasible point")
-    add("--x0", type=float, nargs="+", action="append", metavar="X", help="a point to try first")
+    add("--x0", type=str.strip, nargs="+", action="append", metavar="[NAME=]VALUE",
+        help="a point to try first: values by name, or in the order written")  # fmt: skip
     add("--method", default="AdaptivePSS", help="default: AdaptivePSS")
-    add("--batch", type=int, help="AdaptivePSS's candidates in a generation, at least 5")
-    add("--evaluations", "--max-evals", dest="max_evals", type=int, metavar="N",
+    add("--batch", type=_count, help="AdaptivePSS's candidates in a generation, at least 5")
+    add("--evaluations", "--max-evals", dest="max_evals", type=_count, metavar="N",
         help="the budget; default: 30,000")  # fmt: skip
     add("--max-time", type=float, metavar="SECONDS", help="stop after this long")
     add("--target", type=float, help="stop at a feasible value this good")
     add("--tol", type=float, help="stop once restarts keep ending this near the best value")
-    add("--patience", type=int, help="stop after this many generations without an improvement")
-    add("--workers", type=int, help="processes that evaluate side by side; -1 for every core")
+    add("--patience", type=_count, help="stop after this many generations without an improvement")
+    add("--workers", type=_count, help="processes that evaluate side by side; -1 for every core")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the search here, and resume from it")
     add("--record", type=Path, metavar="FILE", help="write every evaluation to this CSV file")
     add("--json", dest="as_json", action="store_true", help="print JSON")
@@ -122,11 +145,11 @@ def _minimize_flags(add: Any) -> None:
 
 def _run_flags(add: Any) -> None:
     _problem_flags(add)
-    add("--runs", type=int, default=30, help="default: 30")
+    add("--runs", type=_count, default=30, help="default: 30")
     add("--method", default="PSS", help="default: PSS")
-    add("--iterations", type=int, help="generations after the first; default: 500")
-    add("--population", type=int, help="default: 30")
-    add("--evaluations", type=int, help="the budget of one run, instead of --iterations")
+    add("--iterations", type=_count, help="generations after the first; default: 500")
+    add("--population", type=_count, help="default: 30")
+    add("--evaluations", type=_count, help="the budget of one run, instead of --iterations")
     add("--alpha", type=float, help="default: 0.95")
     add("--sampler", help="mc, lhs or sobol")
     add("--shifted", action="store_true", help="move a standard function's optimum")
@@ -154,6 +177,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
+        one_pair = len(arguments.get("bounds") or ()) == 1 and arguments["dim"] is None
+        if one_pair and (isinstance(error, IndexError) or "unpack" in str(error)):
+            error.add_note("One --bounds means one variable; for more, add --dim")
         print(f"pss-jax: error: {_one_line(error)}{_notes(error)}", file=sys.stderr)
         return 1
     return 0

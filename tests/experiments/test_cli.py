@@ -94,6 +94,19 @@ def test_the_user_can_choose_real_calls(command):
     assert json.loads(command(line)[1])["compiled"] is False
 
 
+@pytest.mark.parametrize("count", ["1e3", "1_000", "1,000", "1000.0"])
+def test_a_count_is_read_as_people_write_it(command, count):
+    line = f"run sphere --dim 2e0 --runs 1e0 --population 1e1 --evaluations {count} --json"
+    found = json.loads(command(line)[1])
+    assert (found["dim"], found["runs"], found["evaluations"]) == (2, 1, 1000)
+
+
+def test_one_pair_of_bounds_is_one_variable(command):
+    output = command("run my.py:bowl --bounds 0 3 --runs 1 --iterations 20")[1]
+    assert "1 variable:" in output
+    assert json.loads(output.rpartition("x = ")[2]) == pytest.approx([1], abs=0.01)
+
+
 def test_the_bare_command_helps_and_knows_its_version(command):
     assert command("") == command("--help")
     assert command("--version") == (0, f"pss-jax {pss_jax.__version__}\n", "")
@@ -118,6 +131,9 @@ def test_list_shows_the_whole_catalogue(command):
         ("run sphere --itrations 5", "did you mean '--iterations'"),
         ("rnu sphere", "did you mean 'run'"),
         ("run sphere --runs 0", "runs must be at least 1"),
+        ("run sphere --runs 1.5", "--runs: needs a whole number, got '1.5'"),
+        ("run sphere --evaluations 1,5", "needs a whole number"),
+        ("run sphere --evaluations inf", "needs a whole number"),
         ("run sphere --alpha 2", "alpha must lie in [0, 1]"),
         ("run sphere --runs 1000000000", "GB of memory"),
         ("run sphere --dim 10000000", "limited to 1,000,000 variables"),

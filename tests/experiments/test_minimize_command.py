@@ -29,10 +29,21 @@ def cost(p):
 box = {"=a": -2, "b": [0, 0]}, {"=a": 2, "b": [1, 1]}
 named = Problem(cost, *box, constraints=lambda p: 1 - p["=a"])
 impossible = Problem(cost, *box, constraints=lambda p: 3 - p["=a"])
+
+def area(p):
+    return p["width"] - p["height"]
+
+def flat(p):
+    return 0.0
+
+plate = Problem(area, {"width": 0, "height": 0}, {"width": 9, "height": 9})
+nested = Problem(flat, *({"z": {"w": b, "h": b}, "a": [b, b]} for b in (0, 9)))
 """
 SCORE = "model/my.py:score --bounds 1 9 --bounds 1e-6 1 --bounds 0 1"
 SCALES = "--integer 0 --log 1 --step 2 0.25 --maximize"
 NAMED = "minimize model/my.py:named --method PSS --evaluations 300"
+PLATE = "--variable width 0 9 --variable height 0 9"
+BRIEFLY = "--method PSS --evaluations 60"
 
 
 @pytest.fixture(autouse=True)
@@ -54,6 +65,38 @@ def test_the_default_method_finds_and_prints_the_best_point(command):
     assert (code, printed["spent"]) == (0, "900 evaluations")
     assert float(printed["value"]) == pytest.approx(-(0.3**2) - 0.05**2)
     np.testing.assert_allclose(json.loads(printed["at"][4:]), [3, 1e-3, 0.75], rtol=1e-2)
+
+
+def first_point(command, flags):
+    code, _, errors = command(f"minimize model/my.py:{flags} {BRIEFLY} --record tried.csv")
+    assert code == 0, errors
+    header, table = rows("tried.csv")
+    return dict(zip(header[1:-1], table[0, 1:-1], strict=True))
+
+
+@pytest.mark.parametrize("x0", ["2 7", "height=7 width=2"])
+@pytest.mark.parametrize("problem", ["plate", f"area {PLATE}"])
+def test_x0_goes_by_name_or_in_the_order_written(command, problem, x0):
+    assert first_point(command, f"{problem} --x0 {x0}") == {"width": 2, "height": 7}
+
+
+@pytest.mark.parametrize("a", ["a=3,4", "a=[3,4]", "a[1]=4 a[0]=3"])
+def test_x0_names_the_parts_of_nested_variables(command, a):
+    point = first_point(command, f"nested --x0 z.w=1 z.h=2 {a}")
+    assert point == {"z.w": 1, "z.h": 2, "a[0]": 3, "a[1]": 4}
+
+
+def test_flags_pick_variables_by_name_and_the_point_prints_in_their_order(command):
+    flags = "--variable width 0.5 9 --variable height -1 1.1 --integer width --step height 0.5"
+    output = command(f"minimize model/my.py:area {flags} --method PSS --evaluations 3e2")[1]
+    assert "at       width = 1\n         height = 1\n" in output
+
+
+def test_one_variable_needs_no_dim_and_a_forgotten_dim_is_named(command):
+    Path("one.py").write_text("def f(x): return abs(x[0] - 0.3)\ndef g(x): return x[1]")
+    found = json.loads(command(f"minimize one.py:f --bounds 0 1 {BRIEFLY} --json")[1])
+    assert found["x"] == pytest.approx([0.3], abs=0.05)
+    assert "for more, add --dim" in command(f"minimize one.py:g --bounds 0 1 {BRIEFLY}")[2]
 
 
 def test_workers_can_import_the_users_modules_and_change_nothing(command):
@@ -111,6 +154,19 @@ def test_an_infeasible_result_is_shown_and_fails(command):
         (f"{SCORE} --integer 3", "--integer counts variables from 0 to 2, got 3"),
         (f"{SCORE} --step 0.5 1", "--step counts variables"),
         (f"{SCORE} --x0 1 2", "--x0 needs 3 numbers"),
+        (f"{SCORE} --log rate", "for names, use --variable"),
+        (f"{SCORE} {PLATE}", "takes the place of --bounds"),
+        (f"model/my.py:area {PLATE} --log widht", "did you mean 'width'"),
+        (f"model/my.py:area {PLATE} --variable width 0 1", "width is stated twice"),
+        (f"model/my.py:plate {PLATE}", "has its own variables"),
+        ("model/my.py:plate --x0 width=2", "lacks height=..."),
+        ("model/my.py:plate --x0 width=2 7", "for every variable or for none"),
+        ("model/my.py:plate --x0 width=2 width=3", "gives width twice"),
+        ("model/my.py:plate --x0 width=2 hieght=7", "did you mean 'height'"),
+        ("model/my.py:plate --x0 width=2 height=tall", "height needs a number, got 'tall'"),
+        ("model/my.py:nested --x0 1 2 3 4", "as in --x0 a=... z.h=... z.w=..."),
+        ("model/my.py:nested --x0 a=1,2,3", "a needs 1 or 2 numbers, got 3"),
+        ("polygon_packing --x0 1", "name each value"),
         (f"{SCORE} --record lost/all.csv", "in an existing folder"),
         (f"{SCORE} --record a --checkpoint a", "a file of its own"),
         ("model/my.py:named --log", "has its own integers, scales"),

@@ -5,7 +5,7 @@ import pytest
 import pss_functions
 from helpers import EVERYTHING, KEY
 from pss_experiments import plots
-from pss_jax import PSS, pss_run, sweep
+from pss_jax import PSS, Problem, minimize, pss_run, sweep
 
 PROBLEM, METHOD = pss_functions.get("schwefel", 2), PSS(10, 20)
 
@@ -25,6 +25,28 @@ def test_figures_of_many_runs_show_those_runs():
     np.testing.assert_allclose(median.get_ydata(), np.median(runs.history, axis=0))
     drops = plots.rainclouds({"PSS": runs}, [50, 210]).axes[0].lines[1]
     np.testing.assert_array_equal(drops.get_ydata(), runs.history[:, 4])
+
+
+def test_one_result_of_any_kind_is_drawn_alone_or_by_label():
+    def near(centre):
+        return Problem(lambda x: abs(x - centre), -5, 5)
+
+    called = minimize(lambda x: abs(x[0]), [(-5, 5)], method=METHOD)
+    items = sweep(KEY, near, METHOD, over=np.arange(3.0), runs=3)
+    for result in pss_run(KEY, PROBLEM, METHOD), called, items:
+        median = np.median(np.reshape(result.history, (-1, 21)), axis=0)
+        for given in result, {"label": result}:
+            (line,) = plots.convergence(given).axes[0].lines
+            np.testing.assert_array_equal(line.get_xdata(), np.arange(10, 211, 10))
+            np.testing.assert_allclose(line.get_ydata(), median)
+    with pytest.raises(TypeError, match="a dict of them by label"):
+        plots.convergence([called])
+
+
+def test_the_error_of_a_maximum_is_the_distance_below_it():
+    run = pss_run(KEY, Problem(lambda x: 1 - abs(x), -5, 5, maximize=True), METHOD)
+    (line,) = plots.convergence(run, optimum=1).axes[0].lines
+    np.testing.assert_allclose(line.get_ydata(), 1 - run.history)
 
 
 def test_every_method_has_a_look_of_its_own():

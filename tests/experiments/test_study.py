@@ -298,6 +298,13 @@ def test_a_users_problem_and_method_get_the_same_budget_as_ours(tmp_path, no_fig
     assert "0% feasible" in outcome.digest()
 
 
+@pytest.mark.parametrize(("flag", "drawn"), [("", False), ("--progress", True)])
+def test_a_log_gets_a_bar_only_if_asked(command, tmp_path, no_figures, flag, drawn):
+    written(tmp_path)
+    code, _, log = command(f"study my.toml --out out {flag}")
+    assert (code, "%|" in log) == (0, drawn)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_a_file_reads_the_same_however_it_was_saved(done, tmp_path, encoding, newline):

@@ -1,5 +1,6 @@
 """Find the paper's study files, and run them."""
 
+import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,23 +17,25 @@ from ..study.comparison import Comparison
 _GLOBAL_BASIN = 389.33, 452.16  # of Schwefel's function in each variable, from Section 3.1
 
 
-def reproduce(names: Sequence[str], out: Path) -> None:
+def reproduce(names: Sequence[str], out: Path, *, progress: bool | None = None) -> None:
     """Run the named experiments, or all, each into its own folder under `out`.
 
     Args:
         names: as for `select`.
         out: the folder for the results.
+        progress: show a bar; None shows it only for long work on a terminal.
     """
     for file in select(names):
         from .. import plots
 
+        run = functools.partial(run_study, file, out / file.stem, progress=progress)
         if file.stem == "section_3_1":
             figures = [("Eqs. 10-12 for Schwefel.", plots.probabilities())]
-            outcome = run_study(file, out / file.stem, figures=figures, tables=_basins)
+            outcome = run(figures=figures, tables=_basins)
             (table,) = _basins(outcome.comparison)
             print(outcome.digest(), markdown(table.header, table.rows), "", sep="\n", flush=True)
         else:
-            print(run_study(file, out / file.stem).digest(), "", sep="\n", flush=True)
+            print(run().digest(), "", sep="\n", flush=True)
 
 
 def select(names: Sequence[str]) -> list[Path]:

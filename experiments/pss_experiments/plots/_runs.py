@@ -1,12 +1,13 @@
 """Figures of many runs."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from scipy.optimize import OptimizeResult
 from scipy.stats import gaussian_kde
 
 from pss_jax import Result
@@ -29,14 +30,16 @@ class Curves(NamedTuple):
     history: np.ndarray
 
 
-Results = Result | Mapping[str, Result | Curves]
+One = Result | OptimizeResult | Curves
+Results = One | Mapping[str, One]
 
 
 def convergence(results: Results, optimum: float | None = None) -> Figure:
     """Draw the median of the best so far, with bands for the middle 50% and 90% of runs.
 
     Args:
-        results: one result, or several by label.
+        results: what `pss_run`, `sweep` or `minimize` gave, or several such by label. A sweep's
+            items count as further runs.
         optimum: if given, the error is drawn instead of the value.
     """
     curves = _curves(results, optimum)
@@ -121,20 +124,27 @@ def _raincloud(
 
 
 def _curves(results: Results, optimum: float | None) -> dict[str, Curves]:
-    curves = {}
-    for label, result in (results if isinstance(results, Mapping) else {"": results}).items():
-        if result.history is None:
-            raise ValueError("this figure needs the history, which the result did not record")
-        history = np.atleast_2d(np.asarray(result.history, float))
-        if isinstance(result, Curves):
-            evaluations = result.evaluations
-        else:
-            population = np.ravel(result.nfev)[0] // (np.ravel(result.nit)[0] + 1)
-            evaluations = population * np.arange(1, history.shape[1] + 1)
-        if optimum is not None:  # errors that count as solved rest on a floor
-            history = np.maximum(history - optimum, solved_below(optimum))
-        curves[label] = Curves(evaluations, history)
-    return curves
+    is_one = isinstance(results, One)  # what `minimize` gives is a mapping too
+    if not is_one and not (isinstance(results, Mapping) and results):
+        raise TypeError(f"expected a result, or a dict of them by label, got {results!r:.60}")
+    labelled: Any = {"": results} if is_one else results
+    return {label: _curve_of(result, optimum) for label, result in labelled.items()}
+
+
+def _curve_of(result: Any, optimum: float | None) -> Curves:
+    if getattr(result, "history", None) is None or not np.size(result.history):
+        raise ValueError("this figure needs the history, which the result did not record")
+    history = np.asarray(result.history, float)
+    history = history.reshape(-1, history.shape[-1])
+    if isinstance(result, Curves):
+        evaluations = result.evaluations
+    else:  # `minimize` may cut a generation short or skip points, so this is a mean
+        population = np.ravel(result.nfev)[0] / (np.ravel(result.nit)[0] + 1)
+        evaluations = np.round(population * np.arange(1, history.shape[1] + 1)).astype(int)
+    if optimum is not None:  # errors that count as solved rest on a floor
+        error = optimum - history if getattr(result, "maximize", False) else history - optimum
+        history = np.maximum(error, solved_below(optimum))
+    return Curves(evaluations, history)
 
 
 def _suits_log(curves: dict[str, Curves]) -> bool:

@@ -39,7 +39,7 @@ def run_study(
     *,
     figures: Sequence[tuple[str, Any]] = (),
     tables: Callable[[Comparison], Sequence[Table]] | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> Outcome:
     """Run the cells of a study that `out` does not hold yet, and write its CSV and its report.
 
@@ -48,7 +48,7 @@ def run_study(
         out: the study's folder.
         figures: further (caption, Matplotlib figure) pairs for the report.
         tables: makes further tables for the report from the results.
-        progress: show a bar.
+        progress: show a bar; None shows it only for long work on a terminal.
 
     Returns:
         The `study`, the `comparison` of its methods, and the `folder`. `digest()` sums them up.
@@ -58,8 +58,9 @@ def run_study(
 
     store = Store(Path(out), study)
     study, results = store.study, []
+    look = {"disable": None, "delay": 2} if progress is None else {"disable": not progress}
     with jax.enable_x64(study.precision == "float64"):
-        with tqdm(total=len(study.cells), unit="cell", disable=not progress) as bar:
+        with tqdm(total=len(study.cells), unit="cell", **look) as bar:
             for index, cell in enumerate(study.cells):
                 if (runs := store.load(index)) is None:
                     store.save(index, runs := _run_cell(study, cell))
