@@ -14,11 +14,7 @@ extra_css: [site.css]
 markdown_extensions:
   - admonition
   - pymdownx.highlight
-  - pymdownx.superfences:
-      custom_fences:
-        - name: mermaid
-          class: mermaid
-          format: !!python/name:pymdownx.superfences.fence_code_format
+  - pymdownx.superfences
   - toc: {permalink: true}
 
 plugins:
@@ -51,9 +47,14 @@ validation:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Questions and answers: faq.md
   - How PSS works: how-it-works.md
   - Guides:
       - Choosing a method: methods.md
+      - Fitting: fitting.md
+      - Variables: variables.md
+      - Simulators: simulators.md
+      - Inside JAX programs: inner-loop.md
       - Recipes: recipes.md
       - The command: command.md
       - From SciPy, evosax or pycma: migrating.md

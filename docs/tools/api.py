@@ -1,9 +1,16 @@
-"""Teach the API pages' parser about pytree classes, and about examples that have no heading."""
+"""Teach the API pages' parser about pytree classes, `Any`, and examples that have no heading."""
 
 import inspect
 import re
 
 import griffe
+
+
+def _informative(annotation):
+    words = set(re.findall(r"\w+", str(annotation)))
+    if "Any" not in words:
+        return annotation
+    return "Callable" if str(annotation).startswith("Callable") and "None" not in words else None
 
 
 class Pytrees(griffe.Extension):
@@ -25,6 +32,15 @@ class Pytrees(griffe.Extension):
                 "__init__", parameters=griffe.Parameters(griffe.Parameter("self"), *parameters)
             ),
         )
+
+    def on_function(self, *, func, **_):
+        """Show no type that is only `Any`: the text says what such an argument takes."""
+        for parameter in func.parameters:
+            parameter.annotation = _informative(parameter.annotation)
+        func.returns = _informative(func.returns)
+
+    def on_attribute(self, *, attr, **_):
+        attr.annotation = _informative(attr.annotation)
 
     def on_instance(self, *, obj, **_):
         if obj.docstring:

@@ -1,7 +1,9 @@
 """Redraw docs/images: three figures from short runs, and the charts from docs/measurements."""
 
+import contextlib
 import json
 import re
+import tempfile
 import textwrap
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from PIL import Image
 import pss_functions
 from pss_jax import PSS, Record, pss_run
 
-DOCS = Path(__file__).parents[1]
+DOCS = Path(__file__).resolve().parents[1]
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8a939c"
 KEY, EVERYTHING = jax.random.key(0), Record(populations=True, regions=True)
 STYLE = {
@@ -87,7 +89,8 @@ def springs():
     blocks = re.findall(
         r"^```python\n(.*?)^```", (DOCS / "tutorial.md").read_text("utf-8"), re.S | re.M
     )
-    exec("\n".join(blocks), names := {})
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it saves a copy
+        exec("\n".join(blocks), names := {})
     return names["figure"]
 
 
