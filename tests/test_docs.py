@@ -6,6 +6,7 @@ import inspect
 import os
 import pkgutil
 import re
+import shlex
 from pathlib import Path
 
 import jax
@@ -17,6 +18,7 @@ import pytest
 import pss_experiments
 import pss_functions
 import pss_jax
+from pss_experiments import cli
 from pss_experiments.study.spec import read_study
 
 ROOT = Path(__file__).parents[1]
@@ -67,6 +69,25 @@ def test_links_lead_somewhere_and_the_reference_is_complete():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text("utf-8")))
     assert {*pss_jax.__all__, *pss_functions.__all__} <= listed
+
+
+def test_the_files_that_pages_name_exist():
+    for page in PAGES:
+        for path in re.findall(r"`((?:tests|docs|pss_jax)/[\w./]*)`", page.read_text("utf-8")):
+            assert (ROOT / path).exists(), f"{page.name}: {path}"
+
+
+def test_the_commands_that_pages_show_are_understood():
+    text = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
+    lines = re.findall(r"^pss-jax (.*)", text, re.M)
+    assert len(lines) > 10
+    for line in lines:
+        cli._parser().parse_args(shlex.split(line, comments=True))
+
+
+def test_pages_read_offline_and_the_first_examples_fit_a_narrow_window():
+    assert not any(blocks(page, "mermaid") for page in PAGES)
+    assert max(map(len, "".join(blocks(ROOT / "README.md", "python")).splitlines())) <= 80
 
 
 def public_callables():

@@ -15,8 +15,8 @@ def _informative(annotation):
 
 class Pytrees(griffe.Extension):
     def on_class(self, *, cls, **_):
-        """Take the signature from the live class, as `@pytree` writes `__init__` at run time."""
-        if not any(str(decorator.value) == "pytree" for decorator in cls.decorators):
+        """Take the signature from the live class, as its `__init__` is written at run time."""
+        if not any(re.search("pytree|dataclass", str(d.value)) for d in cls.decorators):
             return
         parameters = [
             griffe.Parameter(
@@ -38,6 +38,8 @@ class Pytrees(griffe.Extension):
         for parameter in func.parameters:
             parameter.annotation = _informative(parameter.annotation)
         func.returns = _informative(func.returns)
+        if func.returns is None and func.docstring:  # or a dash would follow the missing type
+            func.docstring.value = func.docstring.value.replace("Returns:\n    ", "**Returns:** ")
 
     def on_attribute(self, *, attr, **_):
         attr.annotation = _informative(attr.annotation)

@@ -4,7 +4,6 @@ import contextlib
 import json
 import re
 import tempfile
-import textwrap
 from pathlib import Path
 
 import jax
@@ -114,7 +113,7 @@ def quality():
     figure, panels = plt.subplots(4, 3, figsize=(8, 5.6))
     for axes, family in zip(panels.flat, families, strict=True):
         bars(axes, family["scores"], ["AdaptivePSS"], "{:.0%}")
-        axes.set_title(textwrap.fill(family["label"], 27), loc="left")
+        axes.set_title("\n".join(family["label"].rsplit(", ", 1)), loc="left")
         axes.set_xlim(0, 1.2)
     return figure
 

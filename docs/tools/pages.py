@@ -24,10 +24,11 @@ def is_method(name):
     return inspect.isclass(found) and issubclass(found, Method)
 
 
+FIRST = [f"pss_jax.{name}" for name in ("minimize", "curve_fit", "Problem", "pss_run", "sweep")]
 API = {
     "Solving": sorted(
         (name for name in exported("pss_jax") if not is_method(name)),
-        key=lambda name: name != "pss_jax.minimize",
+        key=lambda name: FIRST.index(name) if name in FIRST else len(FIRST),
     ),
     "Methods": [name for name in exported("pss_jax") if is_method(name)],
     "Extending": exported("pss_jax.extend", "pss_jax.theory"),

@@ -1,7 +1,7 @@
 """Figures of many runs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -30,8 +30,8 @@ class Curves(NamedTuple):
     history: np.ndarray
 
 
-One = Result | OptimizeResult | Curves
-Results = One | Mapping[str, One]
+One: TypeAlias = Result | OptimizeResult | Curves
+Results: TypeAlias = One | Mapping[str, One]
 
 
 def convergence(results: Results, optimum: float | None = None) -> Figure:
