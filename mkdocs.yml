@@ -55,7 +55,7 @@ nav:
       - Fitting: fitting.md
       - Variables: variables.md
       - Simulators: simulators.md
-      - Inside JAX programs: inner-loop.md
+      - Inner loops: inner-loop.md
       - Recipes: recipes.md
       - The command: command.md
       - From SciPy, evosax or pycma: migrating.md

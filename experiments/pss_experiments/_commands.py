@@ -14,7 +14,7 @@ import pss_functions
 from pss_jax.extend import check_whole
 
 from . import _points
-from ._loading import Loader, variables
+from ._loading import Loader, require_finite, variables
 from ._methods import METHODS
 from ._minimizing import minimize
 from ._tables import figure, markdown
@@ -73,6 +73,7 @@ def _run(
     optimiser = loader.method(method, **settings)
     optimiser = optimiser if evaluations is None else optimiser.with_budget(evaluations)
     loaded = loader.problem(problem, dim, bounds, jit, **({"shifted": True} if shifted else {}))
+    require_finite(problem, loaded.problem)
 
     began = time.perf_counter()
     with loader.active(method, problem):
@@ -96,7 +97,7 @@ def _run(
     }
     point = jax.tree.map(lambda leaf: leaf[winner], result.x)
     if as_json:
-        x = jax.tree.map(lambda leaf: leaf.tolist(), point)
+        x = _points.as_json(loaded.problem, point)
         values = [
             v if ok else None for v, ok in zip(result.fun.tolist(), result.success, strict=True)
         ]
@@ -115,7 +116,7 @@ def _run(
         print(f"feasible {summary.feasible:.1%} of runs; the others are left out above")
     how = f"in Python: {why_not_compiled}" if why_not_compiled else "with compiling"
     print(f"time     {seconds:.2f} s, {how}")
-    print(_points.labelled("best at", point, loaded.problem.names))
+    print(_points.labelled("best at", loaded.problem, point))
 
 
 def _as_budget(population: int | None = None, iterations: int | None = None, **others: Any) -> Any:

@@ -109,6 +109,13 @@ def variables(problem: Problem) -> int:
     return sum(map(np.size, jax.tree.leaves(problem.lower)))
 
 
+def require_finite(name: str, problem: Problem) -> None:
+    if problem.unbounded:
+        raise ValueError(
+            f"{name} has an infinite bound, so it needs a start: use `pss-jax minimize` with --x0"
+        )
+
+
 def _require_few(count: int) -> None:
     if count > MOST_VARIABLES:
         raise ValueError(f"dim is limited to {MOST_VARIABLES:,} variables, got {count:,}")

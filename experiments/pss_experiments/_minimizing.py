@@ -27,7 +27,7 @@ def minimize(
     problem: str,
     dim: int | None,
     bounds: Any,
-    stated: list[list[str]] | None,
+    stated: list[tuple[str, list[str]]] | None,
     integer: list[str] | None,
     log: list[str] | None,
     step: list[list[str]] | None,
@@ -53,12 +53,14 @@ def minimize(
             elif (bounds, dim) == (None, None):
                 task = _variables.named(loader.function(problem), stated)
             else:
-                raise ValueError("--variable takes the place of --bounds and --dim")
+                raise ValueError("--variable and --categories take the place of --bounds and --dim")
             if maximize or (integer, log, step) != (None, None, None):
                 if bounds is None and stated is None:
                     raise ValueError(f"{problem} has its own integers, scales and direction")
                 task = _variables.with_scales(task, integer, log, step, maximize)
         precision = jax.enable_x64(True) if is_ours else contextlib.nullcontext()
+        if task.unbounded and x0 is None:
+            raise ValueError("an infinite bound needs a point to start from: add --x0")
         starts = x0 and [_variables.start(task, words, not is_ours) for words in x0]
         starts = starts and jax.tree.map(lambda *values: np.stack(values), *starts)
         options.update(method=optimiser, x0=starts, record_evaluations=bool(record))
@@ -69,7 +71,7 @@ def minimize(
             if record:
                 write_whole(record, _as_csv(task, result.evaluations).encode())
     seconds = time.perf_counter() - began
-    print(_as_json(result, seconds) if as_json else _as_text(task, result, seconds))
+    print(_as_json(task, result, seconds) if as_json else _as_text(task, result, seconds))
     if not result.success:
         raise ValueError(result.message)
 
@@ -108,16 +110,22 @@ def _as_csv(problem: Problem, evaluations: Any) -> str:
     if np.size(evaluations.constraints):
         columns += [evaluations.constraints, evaluations.violation]
         header += [*(f"constraint[{i}]" for i in range(columns[-2].shape[1])), "violation"]
+    rows = np.column_stack(columns).tolist()
+    for name, choices in (problem.categories or {}).items():
+        column, texts = names.index(str(name)), list(map(_points.choice_text, choices))
+        texts = [inert(c) if isinstance(c, str) else t for c, t in zip(choices, texts, strict=True)]
+        for row in rows:
+            row[column] = texts[int(row[column])]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(header)
-    writer.writerows([i, *row] for i, row in enumerate(np.column_stack(columns).tolist()))
+    writer.writerows([i, *row] for i, row in enumerate(rows))
     return text.getvalue()
 
 
 def _as_text(problem: Problem, result: Any, seconds: float) -> str:
     lines = [result.message, f"value    {figure(result.fun, 12)}"]
-    lines.append(_points.labelled("at", result.x, problem.names))
+    lines.append(_points.labelled("at", problem, result.x))
     if result.violation:
         lines.append(f"breaks   the constraints by {figure(result.violation)} in all")
     failed = f", of which {result.nfail:,} failed at infeasible points" * bool(result.nfail)
@@ -126,8 +134,8 @@ def _as_text(problem: Problem, result: Any, seconds: float) -> str:
     return "\n".join(lines)
 
 
-def _as_json(result: Any, seconds: float) -> str:
-    facts = {"x": jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), result.x)}
+def _as_json(problem: Problem, result: Any, seconds: float) -> str:
+    facts = {"x": _points.as_json(problem, result.x)}
     for name in "fun", "violation":  # JSON has no infinity
         facts[name] = float(result[name]) if math.isfinite(result[name]) else None
     plain = "success", "message", "nfev", "nfail", "compiled", "why_not_compiled"

@@ -1,11 +1,12 @@
 """A problem's variables by name, for printing and for CSV files."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+
+from pss_jax import Problem
 
 _MOST_PRINTED = 100  # numbers of one array; --json gives them all
 
@@ -27,15 +28,33 @@ def leaf_names(x: Any) -> list[str]:
     return [name for name, _ in _named_leaves(x)]
 
 
-def as_written(x: Any, order: Sequence[Any] | None) -> Any:
-    """Undo JAX's sorting of a dict's keys, given `Problem.names`."""
-    return x if order is None else {name: x[name] for name in order}
+def choice_text(choice: Any) -> str:
+    """Name a category's choice, which may be a function or a class, as `--x0` takes it."""
+    return str(getattr(choice, "__name__", choice))
+
+
+def readable(problem: Problem, x: Any) -> Any:
+    """Put one point in the order written, with each category's choice for its index."""
+    if problem.names is None:
+        return x
+    point = OrderedDict((name, x[name]) for name in problem.names)  # which JAX does not sort
+    for name, choices in (problem.categories or {}).items():
+        choice = choices[int(x[name])]
+        point[name] = choice if type(choice) in (int, float, bool) else choice_text(choice)
+    return point
+
+
+def as_json(problem: Problem, x: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), readable(problem, x))
 
 
 def lines(x: Any, most: int) -> list[str]:
     """Write a point with every digit, so that it can be typed in again, or `most` of each array."""
     written = []
     for name, leaf in _named_leaves(x):
+        if isinstance(leaf, str):
+            written.append(f"{name} = {leaf}")
+            continue
         numbers = [str(number).removesuffix(".0") for number in np.ravel(leaf)[:most]]
         if np.size(leaf) > most:
             numbers.append(f"... {np.size(leaf) - most:,} more")
@@ -43,10 +62,9 @@ def lines(x: Any, most: int) -> list[str]:
     return written
 
 
-def labelled(label: str, x: Any, order: Sequence[Any] | None) -> str:
+def labelled(label: str, problem: Problem, x: Any) -> str:
     """Write a point for the terminal, in a column beside its label."""
-    x = x if order is None else OrderedDict(as_written(x, order))  # which JAX does not sort
-    return f"{label:9}" + f"\n{'':9}".join(lines(x, _MOST_PRINTED))
+    return f"{label:9}" + f"\n{'':9}".join(lines(readable(problem, x), _MOST_PRINTED))
 
 
 def _named_leaves(x: Any) -> list[tuple[str, Any]]:

@@ -1,6 +1,7 @@
 """Variables as the flags of `pss-jax minimize` state them, and as `--x0` gives them values."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,14 +16,30 @@ from ._loading import variables
 _MOST_SHOWN = 6  # names in an error
 
 
-def named(objective: Callable[..., Any], stated: list[list[str]]) -> Problem:
-    """Make the box of `--variable NAME LOW HIGH`."""
-    lower, upper = {}, {}
-    for name, low, high in stated:
-        if name in lower:
+def named(function: Callable[..., Any], stated: list[tuple[str, list[str]]]) -> Problem:
+    """Make the box of `--variable NAME LOW HIGH` and `--categories NAME CHOICE ...`."""
+    names, lower, upper, categories = [], {}, {}, {}
+    for flag, (name, *words) in stated:
+        if name in names:
             raise ValueError(f"the variable {name} is stated twice")
-        lower[name], upper[name] = (_number(f"--variable {name}", word) for word in (low, high))
-    return Problem(objective, lower, upper)
+        names.append(name)
+        if flag == "--categories":
+            categories[name] = _choices(words)
+        else:
+            lower[name], upper[name] = (_number(f"{flag} {name}", word) for word in words)
+
+    def objective(x: Any) -> Any:  # as from `minimize`: the order written, and the choices
+        return function({n: categories[n][int(x[n])] if n in categories else x[n] for n in names})
+
+    return Problem(objective, lower, upper, categories=categories, names=tuple(names))
+
+
+def _choices(words: list[str]) -> list[Any]:
+    """Read choices as numbers if all of them are."""
+    for kind in int, float:
+        with contextlib.suppress(ValueError):
+            return list(map(kind, words))
+    return words
 
 
 def with_scales(
@@ -39,6 +56,8 @@ def with_scales(
         if names is not None:
             if word not in names:
                 raise ValueError(f"{flag}: " + unknown("variable", word, names))
+            if word in (box.categories or ()):
+                raise ValueError(f"{flag} is for numbers, but {word} has categories")
             return names.index(word)
         try:
             if (index := float(word)).is_integer() and 0 <= index < size:
@@ -54,27 +73,26 @@ def with_scales(
             values[place(flag, word)] = value
         return values if names is None else dict(zip(names, values, strict=True))
 
-    scales: dict[str, Any] = {}
+    scales: dict[str, Any] = {"categories": box.categories, "names": names}
     for option, words in {"integer": integer, "log": log}.items():
         if words is not None:
             scales[option] = per_variable(f"--{option}", dict.fromkeys(words, True), not words)
     if step:
         sizes = {word: _number("--step", spacing) for word, spacing in step}
         scales["step"] = per_variable("--step", sizes, 0.0)
-    lower, upper = (_points.as_written(bound, names) for bound in (box.lower, box.upper))
-    return Problem(box.objective, lower, upper, maximize=maximize, **scales)
+    return Problem(box.objective, box.lower, box.upper, maximize=maximize, **scales)
 
 
 def start(problem: Problem, words: list[str], is_users: bool) -> Any:
     """Read one `--x0`: `name=value` words, or values in the order that the user wrote."""
     paths, structure = jax.tree.flatten_with_path(problem.lower)
-    labels = np.array(_points.names(problem.lower))
+    labels = _points.names(problem.lower)
     ends = np.cumsum([np.size(leaf) for _, leaf in paths])
     places = np.split(np.arange(len(labels)), ends[:-1])  # of each leaf's numbers
     leaves = dict(zip(_points.leaf_names(problem.lower), places, strict=True))
 
     if any("=" in word for word in words):
-        values = _by_name(words, labels.tolist(), leaves)
+        values = _by_name(words, labels, leaves)
     else:
         order = _written_order([path for path, _ in paths], problem.names if is_users else None)
         if order is None:
@@ -83,13 +101,25 @@ def start(problem: Problem, words: list[str], is_users: bool) -> Any:
                 f" --x0 {_template(list(leaves))}"
             )
         if len(words) != len(labels):
-            wanted = "1 number" if len(labels) == 1 else f"{len(labels)} numbers"
+            wanted = f"{len(labels)} value" + "s" * (len(labels) > 1)
             raise ValueError(f"--x0 needs {wanted}, got {len(words)}")
         values = dict(zip(np.concatenate([places[i] for i in order]).tolist(), words, strict=True))
-    point = np.array([_number(f"--x0 {label}", values[i]) for i, label in enumerate(labels)])
-    return structure.unflatten(
-        point[place].reshape(np.shape(leaf)) for place, (_, leaf) in zip(places, paths, strict=True)
-    )
+    choices = {str(name): given for name, given in (problem.categories or {}).items()}
+    point = np.array([_value(name, values[i], choices.get(name)) for i, name in enumerate(labels)])
+    shapes = (np.shape(leaf) for _, leaf in paths)
+    return jax.tree.unflatten(structure, map(np.reshape, np.split(point, ends[:-1]), shapes))
+
+
+def _value(name: str, word: str, choices: Sequence[Any] | None) -> float:
+    """Read a number, or find the index of a choice."""
+    if choices is None:
+        return _number(f"--x0 {name}", word.strip("[]"))
+    texts = list(map(_points.choice_text, choices))
+    if word in texts:
+        return texts.index(word)
+    with contextlib.suppress(ValueError):
+        return choices.index(float(word))  # 1e-3 for 0.001
+    raise ValueError(f"--x0 {name}: " + unknown("choice", word, texts))
 
 
 def _written_order(paths: list[Any], names: Any) -> list[int] | None:
@@ -114,7 +144,7 @@ def _by_name(words: list[str], labels: list[str], leaves: dict[str, Any]) -> dic
         if name not in known:
             raise ValueError("--x0: " + unknown("variable", name, known))
         place = known[name]
-        texts = text.strip("[]").split(",") if len(place) > 1 else [text.strip("[]")]
+        texts = text.split(",") if len(place) > 1 else [text]
         if len(texts) not in (1, len(place)):
             raise ValueError(f"--x0 {name} needs 1 or {len(place)} numbers, got {len(texts)}")
         if not values.keys().isdisjoint(place):

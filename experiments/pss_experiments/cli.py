@@ -54,6 +54,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"pss-jax: error: {message}\n")
 
 
+class _Stated(argparse.Action):
+    """Keeps the variables of several flags in one list, in the order typed."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        namespace.stated = [*(namespace.stated or ()), (self.option_strings[0], values)]
+
+
 def _count(text: str) -> int:
     """Read a whole number as people write one: 10000, 1e4, 10_000 or 10,000."""
     plain = re.sub(r"(?<=\d),(?=\d{3}(,|$))", "", text)
@@ -116,9 +123,12 @@ def _progress_flag(add: Any) -> None:
 
 def _minimize_flags(add: Any) -> None:
     _problem_flags(add)
-    add("--variable", dest="stated", type=str.strip, nargs=3, action="append",
+    add("--variable", dest="stated", type=str.strip, nargs=3, action=_Stated,
         metavar=("NAME", "LOW", "HIGH"),
         help="instead of --bounds, for a function that takes a dict")  # fmt: skip
+    add("--categories", dest="stated", type=str.strip, nargs="+", action=_Stated,
+        metavar=("NAME", "CHOICE"),
+        help="a named variable that is one of some choices")  # fmt: skip
     words = {"type": str.strip, "nargs": "*", "action": "extend", "metavar": "V"}
     add("--integer", **words,
         help="these variables, by name or counted from 0, or all, are whole numbers")  # fmt: skip

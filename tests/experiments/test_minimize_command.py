@@ -36,6 +36,13 @@ def area(p):
 def flat(p):
     return 0.0
 
+def price(p):
+    assert list(p) == ["wood", "legs", "bolt"]
+    return {"oak": 3, "v1.0": 1, "=ash": 2}[p["wood"]] + abs(p["legs"] - 4) + p["bolt"] / 8
+
+woods = {"wood": ["oak", "pine", abs]}
+table = Problem(lambda p: abs(p["wood"] - 1) + p["legs"], {"legs": 3}, {"legs": 8},
+                integer=["legs"], categories=woods)
 plate = Problem(area, {"width": 0, "height": 0}, {"width": 9, "height": 9})
 nested = Problem(flat, *({"z": {"w": b, "h": b}, "a": [b, b]} for b in (0, 9)))
 """
@@ -90,6 +97,38 @@ def test_flags_pick_variables_by_name_and_the_point_prints_in_their_order(comman
     flags = "--variable width 0.5 9 --variable height -1 1.1 --integer width --step height 0.5"
     output = command(f"minimize model/my.py:area {flags} --method PSS --evaluations 3e2")[1]
     assert "at       width = 1\n         height = 1\n" in output
+
+
+def test_a_problems_categories_are_typed_and_shown_as_choices(command):
+    line = f"minimize model/my.py:table {BRIEFLY}"
+    assert "legs = 3\n         wood = pine" in command(f"{line} --x0 8 abs --record all.csv")[1]
+    assert Path("all.csv").read_text().splitlines()[1] == "0,8.0,abs,9.0"
+    repeated = command(f"run model/my.py:table {BRIEFLY} --runs 2 --json")[1]
+    for output in command(f"{line} --x0 wood=oak legs=5 --json")[1], repeated:
+        assert json.loads(output)["x"] == {"legs": 3, "wood": "pine"}
+
+
+def test_a_function_gets_the_choices_that_the_flags_state(command):
+    flags = "--categories wood oak v1.0 =ash --variable legs 3 5 --categories bolt 8 6 --integer"
+    line = f"minimize model/my.py:price {flags} --x0 wood==ash legs=5 bolt=8.0 {BRIEFLY}"
+    output = command(f"{line} --record all.csv")[1]
+    assert "wood = v1.0\n         legs = 4\n         bolt = 6\n" in output
+    assert Path("all.csv").read_text().splitlines()[1] == "0,8,5.0,'=ash,4.0"
+
+
+def test_named_variables_still_compile_and_reach_workers(command):
+    Path("jaxy.py").write_text("import jax.numpy as jnp\ndef f(p): return jnp.abs(p['width'] - 2)")
+    line = f"minimize jaxy.py:f {PLATE} {BRIEFLY} --json"
+    alone, shared = (json.loads(command(line + flags)[1]) for flags in ("", " --workers 2"))
+    assert alone["compiled"] and alone["x"] == pytest.approx(shared["x"])
+
+
+def test_infinite_bounds_start_from_x0(command):
+    Path("far.py").write_text("def f(x): return (x[0] + 500) ** 2")
+    line = "far.py:f --bounds -inf inf --evaluations 900 --json"
+    assert json.loads(command(f"minimize {line} --x0 -1")[1])["x"] == pytest.approx([-500], 1e-4)
+    assert "add --x0" in command(f"minimize {line}")[2]
+    assert "use `pss-jax minimize` with --x0" in command(f"run {line}")[2]
 
 
 def test_one_variable_needs_no_dim_and_a_forgotten_dim_is_named(command):
@@ -153,9 +192,9 @@ def test_an_infeasible_result_is_shown_and_fails(command):
     [
         (f"{SCORE} --integer 3", "--integer counts variables from 0 to 2, got 3"),
         (f"{SCORE} --step 0.5 1", "--step counts variables"),
-        (f"{SCORE} --x0 1 2", "--x0 needs 3 numbers"),
+        (f"{SCORE} --x0 1 2", "--x0 needs 3 values"),
         (f"{SCORE} --log rate", "for names, use --variable"),
-        (f"{SCORE} {PLATE}", "takes the place of --bounds"),
+        (f"{SCORE} {PLATE}", "take the place of --bounds"),
         (f"model/my.py:area {PLATE} --log widht", "did you mean 'width'"),
         (f"model/my.py:area {PLATE} --variable width 0 1", "width is stated twice"),
         (f"model/my.py:plate {PLATE}", "has its own variables"),
@@ -166,6 +205,9 @@ def test_an_infeasible_result_is_shown_and_fails(command):
         ("model/my.py:plate --x0 width=2 height=tall", "height needs a number, got 'tall'"),
         ("model/my.py:nested --x0 1 2 3 4", "as in --x0 a=... z.h=... z.w=..."),
         ("model/my.py:nested --x0 a=1,2,3", "a needs 1 or 2 numbers, got 3"),
+        ("model/my.py:table --x0 3 pina", "did you mean 'pine'"),
+        ("model/my.py:area --categories wood", "has no choices"),
+        ("model/my.py:area --categories wood oak --log wood", "wood has categories"),
         ("polygon_packing --x0 1", "name each value"),
         (f"{SCORE} --record lost/all.csv", "in an existing folder"),
         (f"{SCORE} --record a --checkpoint a", "a file of its own"),

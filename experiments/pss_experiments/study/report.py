@@ -107,7 +107,7 @@ def _problem(study: Study, name: str, rows: list[Row], reached: Any) -> Section:
     if best := _best_row(rows):
         found = f"{figure(best.summary.best, 10)}, by {best.cell.method_label}"
         facts.append(f"The best value found is {found} in run {_best_run(best)}, at:")
-        point = _points.lines(_best_point(best), _MOST_NUMBERS)
+        point = _points.lines(_points.readable(loaded.problem, _best_point(best)), _MOST_NUMBERS)
     else:
         facts.append("No run found a feasible point with a finite value.")
     tables = [_summaries.statistics(name, rows), _summaries.effort(name, rows, reached)]

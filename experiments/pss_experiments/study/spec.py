@@ -15,7 +15,7 @@ from pss_functions._text import read_text
 from pss_jax.extend import Method, check_whole
 
 from .. import _environment
-from .._loading import Loader, variables
+from .._loading import Loader, require_finite, variables
 from .._solving import Loaded
 from . import _toml
 
@@ -197,6 +197,7 @@ def _problem(row: dict[str, Any], loader: Loader) -> Entry:
     if "data" in row:
         options["data"] = loader.folder / row["data"]
     loaded = loader.problem(name, row.get("dim"), row.get("bounds"), row.get("jit"), **options)
+    require_finite(name, loaded.problem)
     details = " shifted" * row.get("shifted", False) + f", n = {variables(loaded.problem)}"
     return Entry(name, row.get("label", name) + details, name + details, loaded)
 
