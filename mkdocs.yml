@@ -14,11 +14,7 @@ extra_css: [site.css]
 markdown_extensions:
   - admonition
   - pymdownx.highlight
-  - pymdownx.superfences:
-      custom_fences:
-        - name: mermaid
-          class: mermaid
-          format: !!python/name:pymdownx.superfences.fence_code_format
+  - pymdownx.superfences
   - toc: {permalink: true}
 
 plugins:
@@ -39,6 +35,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_root_full_path: false
             show_source: false
@@ -51,9 +48,14 @@ validation:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Questions and answers: faq.md
   - How PSS works: how-it-works.md
   - Guides:
       - Choosing a method: methods.md
+      - Fitting: fitting.md
+      - Variables: variables.md
+      - Simulators: simulators.md
+      - Inner loops: inner-loop.md
       - Recipes: recipes.md
       - The command: command.md
       - From SciPy, evosax or pycma: migrating.md

@@ -1,8 +1,9 @@
 """Redraw docs/images: three figures from short runs, and the charts from docs/measurements."""
 
+import contextlib
 import json
 import re
-import textwrap
+import tempfile
 from pathlib import Path
 
 import jax
@@ -14,7 +15,7 @@ from PIL import Image
 import pss_functions
 from pss_jax import PSS, Record, pss_run
 
-DOCS = Path(__file__).parents[1]
+DOCS = Path(__file__).resolve().parents[1]
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8a939c"
 KEY, EVERYTHING = jax.random.key(0), Record(populations=True, regions=True)
 STYLE = {
@@ -87,7 +88,8 @@ def springs():
     blocks = re.findall(
         r"^```python\n(.*?)^```", (DOCS / "tutorial.md").read_text("utf-8"), re.S | re.M
     )
-    exec("\n".join(blocks), names := {})
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it saves a copy
+        exec("\n".join(blocks), names := {})
     return names["figure"]
 
 
@@ -111,7 +113,7 @@ def quality():
     figure, panels = plt.subplots(4, 3, figsize=(8, 5.6))
     for axes, family in zip(panels.flat, families, strict=True):
         bars(axes, family["scores"], ["AdaptivePSS"], "{:.0%}")
-        axes.set_title(textwrap.fill(family["label"], 27), loc="left")
+        axes.set_title("\n".join(family["label"].rsplit(", ", 1)), loc="left")
         axes.set_xlim(0, 1.2)
     return figure
 

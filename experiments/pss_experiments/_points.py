@@ -1,9 +1,12 @@
 """A problem's variables by name, for printing and for CSV files."""
 
+from collections import OrderedDict
 from typing import Any
 
 import jax
 import numpy as np
+
+from pss_jax import Problem
 
 _MOST_PRINTED = 100  # numbers of one array; --json gives them all
 
@@ -21,10 +24,37 @@ def names(x: Any) -> list[str]:
     ]
 
 
+def leaf_names(x: Any) -> list[str]:
+    return [name for name, _ in _named_leaves(x)]
+
+
+def choice_text(choice: Any) -> str:
+    """Name a category's choice, which may be a function or a class, as `--x0` takes it."""
+    return str(getattr(choice, "__name__", choice))
+
+
+def readable(problem: Problem, x: Any) -> Any:
+    """Put one point in the order written, with each category's choice for its index."""
+    if problem.names is None:
+        return x
+    point = OrderedDict((name, x[name]) for name in problem.names)  # which JAX does not sort
+    for name, choices in (problem.categories or {}).items():
+        choice = choices[int(x[name])]
+        point[name] = choice if type(choice) in (int, float, bool) else choice_text(choice)
+    return point
+
+
+def as_json(problem: Problem, x: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), readable(problem, x))
+
+
 def lines(x: Any, most: int) -> list[str]:
     """Write a point with every digit, so that it can be typed in again, or `most` of each array."""
     written = []
     for name, leaf in _named_leaves(x):
+        if isinstance(leaf, str):
+            written.append(f"{name} = {leaf}")
+            continue
         numbers = [str(number).removesuffix(".0") for number in np.ravel(leaf)[:most]]
         if np.size(leaf) > most:
             numbers.append(f"... {np.size(leaf) - most:,} more")
@@ -32,9 +62,9 @@ def lines(x: Any, most: int) -> list[str]:
     return written
 
 
-def labelled(label: str, x: Any) -> str:
+def labelled(label: str, problem: Problem, x: Any) -> str:
     """Write a point for the terminal, in a column beside its label."""
-    return f"{label:9}" + f"\n{'':9}".join(lines(x, _MOST_PRINTED))
+    return f"{label:9}" + f"\n{'':9}".join(lines(readable(problem, x), _MOST_PRINTED))
 
 
 def _named_leaves(x: Any) -> list[tuple[str, Any]]:
