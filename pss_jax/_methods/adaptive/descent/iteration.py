@@ -44,7 +44,7 @@ class Iterate(NamedTuple):
     progress: Array  # the recent fall of the merit in one iteration
     failures: Array  # in a row
     reliability: Array  # the share of recent steps that did not fail, in this descent and before
-    damping: Array | None = None  # with residuals, which then take the place of BFGS and `radius`
+    damping: Array | None = None  # with residuals; it adapts in place of the radius
 
     @classmethod
     def blank(cls, box: Box) -> "Iterate":
@@ -107,9 +107,7 @@ class Iterate(NamedTuple):
             reliability=jnp.where(first, self.reliability, reliability),
         )
         if self.damping is not None:
-            damping = next_damping(self.damping, self.model, step, gains)
-            damping = jnp.where(first, FIRST_DAMPING, jnp.where(stepped, damping, self.damping))
-            return moved._replace(damping=damping, radius=jnp.full_like(damping, _FIRST_RADIUS))
+            return self._fitted(moved, found, step, gains, box)
 
         length = jnp.sqrt(jnp.sum(step**2))
         parabola = jnp.fmin(jnp.fmax(promised / (2 * (promised - gained)), 0.1), 0.5)
@@ -126,6 +124,26 @@ class Iterate(NamedTuple):
         # A step that overshot has its slopes measured too, unless its stencil was cut short.
         learnt = self._learnt(step, found, stepped & accepted, stepped & (stencil.left(box) <= 0))
         return moved._replace(inverse_hessian=select(first | refuted, guess, learnt), radius=radius)
+
+    def _fitted(
+        self, moved: "Iterate", found: Model, step: Array, gains: tuple[Array, Array], box: Box
+    ) -> "Iterate":
+        """Adapt the damping, and take the curvature from the residuals."""
+        assert self.damping is not None
+        model, stepped = moved.model, self.share > 0
+        damping = jnp.where(
+            stepped, next_damping(self.damping, self.model, step, gains), self.damping
+        )
+        damping = jnp.where(self.begun, damping, FIRST_DAMPING)
+        pressing = pressed_walls(model.gradient, _room(moved.x, box), _FIRST_RADIUS)[1]
+        inverse = damped_inverse(model, damping, pressing & (self.merit is None))
+        if self.merit is not None:
+            # Residuals do not show how a constraint bends. BFGS learns it, once progress is slow.
+            slow = stepped & (gains[1] > 0) & (gains[1] < model.values[0] / 5)
+            bending = slow & jnp.any(self.merit.multipliers != 0)
+            inverse = select(bending, self._learnt(step, found, slow, slow), inverse)  # type: ignore[assignment]
+        radius = jnp.full_like(damping, _FIRST_RADIUS)
+        return moved._replace(inverse_hessian=inverse, damping=damping, radius=radius)
 
     def _learnt(
         self, step: Array, found: Model, accepted: Array, measured: Array
@@ -146,11 +164,7 @@ class Iterate(NamedTuple):
     def planned(self, box: Box) -> tuple["Iterate", Trial]:
         """Choose the next trial point, or to measure the slopes and the noise at `x` again."""
         x, model, merit, inverse = self.x, self.model, self.merit, self.inverse_hessian
-        walls = box.encode(box.least), box.encode(box.most)
-        room = Limits(*((wall - x) * box.per_width for wall in walls))
-        if self.damping is not None:
-            pressing = pressed_walls(model.gradient, room, self.radius)[1] & (merit is None)
-            inverse = damped_inverse(model, self.damping, pressing)
+        room = _room(x, box)
         if merit is None:
             step = box_step(model.gradient, inverse, room, self.radius)
         else:
@@ -198,6 +212,10 @@ class Iterate(NamedTuple):
             slight = jnp.sqrt(jnp.finfo(box.dtype).eps) * abs(value) + self.progress
             found &= (level - value <= slight) & self.merit.consistent
         return jnp.where(found, level, jnp.inf)
+
+
+def _room(x: Array, box: Box) -> Limits:
+    return Limits(*((box.encode(wall) - x) * box.per_width for wall in (box.least, box.most)))
 
 
 def _guess(model: Model, moving: Array, length: Array, newton: Array, box: Box) -> InverseHessian:

@@ -1,4 +1,4 @@
-"""The curvature of a sum of squares: Gauss-Newton's 2 JᵀJ, with Levenberg and Marquardt's damping."""
+"""The curvature of a sum of squares: Gauss-Newton's 2 JᵀJ, damped as by Marquardt."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,9 +7,10 @@ from ...._backend.linalg import divide, inverse
 from .hessian import Dense
 from .stencil import Model
 
-FIRST_DAMPING = (
-    30.0  # relative to the value: a step across the box would cost half as many times it
-)
+FIRST_DAMPING = 0.1
+# Curvatures in boxes, as multiples of the value:
+_EVEN = 10  # damps all variables alike, so that one with no effect stays where it is
+_IDLE = 300
 
 
 def damped_inverse(model: Model, damping: Array, held: Array) -> Dense:

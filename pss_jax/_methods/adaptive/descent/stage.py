@@ -18,7 +18,7 @@ from ..box import Box
 from ..stage import Proposal, Stage, is_cold
 from . import levenberg
 from .iteration import Iterate
-from .starts import Start, draw_start
+from .starts import Idle, Start, draw_start
 from .stencil import Stencil, fits_residuals
 
 _MOST_LANES = 6
@@ -167,7 +167,11 @@ def _advance(
         iterate, trial = before.judged(stencil, gains, jnp.any(loose), careful, box).planned(box)
         ended = over = iterate.is_over(trial.x, loose, best.feasible_value, box) | outdated
         optimum = iterate.optimum(box)
-        x, fresh = draw_start(u, best, polish, opening, idle, box)
+        marks = None
+        if idle is not None:
+            end = box.magnitudes.to_linear(iterate.x[None], start.logarithmic)[0]
+            marks = Idle(idle, levenberg.idle(iterate.model) & box.continuous & iterate.begun, end)
+        x, fresh = draw_start(u, best, polish, opening, marks, box)
         if start.held is not None:
             # A descent that moved stepped variables goes on from its end with them held.
             holding = jnp.any(loose) & jnp.any(box.continuous) & iterate.begun & ~outdated

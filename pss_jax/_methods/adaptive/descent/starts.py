@@ -12,6 +12,14 @@ _LONGEST_HOP = 0.15  # in boxes
 _SHRINKING = 40  # toward 0; the most is this to the power 0.7
 
 
+class Idle(NamedTuple):
+    """Marks of the variables that barely act on the residuals."""
+
+    at_best: Array
+    at_end: Array
+    end: Array  # of the last descent, in the linear view
+
+
 class Start(NamedTuple):
     held: Array | None  # marks the stepped variables that stay as they are, if there are any
     logarithmic: Array  # whether the descent sees the box through `Magnitudes`
@@ -28,14 +36,14 @@ class Start(NamedTuple):
 
 
 def draw_start(
-    u: Array, best: Points, polish: Array, opening: Array, idle: Array | None, box: Box
+    u: Array, best: Points, polish: Array, opening: Array, idle: Idle | None, box: Box
 ) -> tuple[Array, Start]:
     """Choose from 2n + 4 uniform numbers.
 
     Args:
         polish: take the best point itself.
         opening: the best point is only that of a first batch, and not worth hopping from.
-        idle: marks the variables that do nothing at the best point of a fit. Hops redraw them.
+        idle: None unless it is a fit.
     """
     place, chance, (origin, kind, size, view) = u[: box.size], u[box.size : -4], u[-4:]
     logarithmic = box.magnitudes.draw_view(box.magnitudes.suit(best.x), view) & ~(polish & opening)
@@ -54,9 +62,13 @@ def draw_start(
     redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < 2, anywhere, x)
     near, held = jnp.where(kind < 0.5, shaken, redrawn), None
     if idle is not None:
-        reviving = jnp.any(idle) & (origin > 0.2) & (origin < 0.9) & ~opening
-        near = jnp.where(reviving, jnp.where(idle, anywhere, x), near)
-        independent &= ~reviving
+        # Every part of a model should be of use, so idle ones are tried elsewhere.
+        at_best = jnp.any(idle.at_best) & (origin > 0.3) & ~opening
+        end = box.magnitudes.view(idle.end, logarithmic)
+        at_end = jnp.any(idle.at_end) & (origin > 0.05) & ~at_best & ~polish
+        near = jnp.where(at_best, jnp.where(idle.at_best, anywhere, x), near)
+        near = jnp.where(at_end, jnp.where(idle.at_end, anywhere, end), near)
+        independent &= ~at_best & ~at_end
     if box.step is not None:
         # A change of one stepped variable may pay only once the others have followed.
         discrete = box.free & (box.step > 0)
