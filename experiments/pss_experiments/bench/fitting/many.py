@@ -1,4 +1,4 @@
-"""Many small global fits in one sweep, beside SciPy's differential evolution in a loop."""
+"""Many small global fits in one sweep, beside SciPy in a loop and a multistart in JAX."""
 
 import functools
 import json
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pss_jax import AdaptivePSS, Problem, Result, sweep
+from pss_jax.extend import with_fast_math
 
 from ..._tables import markdown
 from ..timing import Settings, duration, peak_memory, python, race, timed
@@ -19,7 +20,8 @@ _TIMES = np.linspace(0, 4, 64)
 _LOWER, _UPPER = np.array([[0, 0, 1, -np.pi, -2], [3, 2, 25, np.pi, 2]])
 _TRUE_RANGE = [0.5, 0.1, 2, -np.pi, -1], [2, 1, 24, np.pi, 1]
 _NOISE = 0.05
-_BUDGET = 3000
+_METHOD = AdaptivePSS(1900, batch=19)  # three descents side by side
+_STARTS, _STEPS = 32, 20  # of the multistarts
 _TOLERANCE = 1e-4
 
 
@@ -27,8 +29,12 @@ def _model(p: Any, xp: Any) -> Any:
     return p[0] * xp.exp(-p[1] * _TIMES) * xp.cos(p[2] * _TIMES + p[3]) + p[4]
 
 
+def _residuals(p: Any, curve: Any, xp: Any = jnp) -> Any:
+    return _model(p, xp) - curve
+
+
 def _error(p: Any, curve: Any, xp: Any = jnp) -> Any:
-    return xp.sum((_model(p, xp) - curve) ** 2, axis=-1)
+    return xp.sum(_residuals(p, curve, xp) ** 2, axis=-1)
 
 
 def _data(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,11 +43,44 @@ def _data(count: int) -> tuple[np.ndarray, np.ndarray]:
     return truth, _model(truth.T[..., None], np) + rng.normal(0, _NOISE, (count, len(_TIMES)))
 
 
-def _fit(curves: np.ndarray, budget: int) -> Result:
+def _fit(curves: np.ndarray, method: AdaptivePSS, as_residuals: bool = True) -> Result:
     def problem(curve: jax.Array) -> Problem:
-        return Problem(_error, _LOWER, _UPPER, args=(curve,))
+        function = _residuals if as_residuals else _error
+        return Problem(function, _LOWER, _UPPER, args=(curve,), least_squares=as_residuals)
 
-    return sweep(jax.random.key(0), problem, AdaptivePSS(budget), over=curves).best()
+    return sweep(jax.random.key(0), problem, method, over=curves).best()
+
+
+@functools.partial(jax.jit, static_argnames="starts")
+def _multistart(curves: jax.Array, starts: int) -> jax.Array:
+    """Levenberg-Marquardt with exact Jacobians and our fast maths, clipped to the box."""
+    residuals, width = with_fast_math(_residuals), _UPPER - _LOWER
+
+    def descend(start: jax.Array, curve: jax.Array) -> jax.Array:
+        def step(carry: Any, _: None) -> Any:
+            p, damping, value = carry
+            jacobian = jax.jacfwd(residuals)(p, curve) * width[None]
+            matrix = jacobian.T @ jacobian + damping * jnp.eye(len(p))
+            move = _solve(matrix, -jacobian.T @ residuals(p, curve))
+            trial = jnp.clip(p + width * move, _LOWER, _UPPER)
+            better = (new := jnp.sum(residuals(trial, curve) ** 2)) < value
+            damping *= jnp.where(better, 0.25, 4)
+            return (jnp.where(better, trial, p), damping, jnp.fmin(new, value)), None
+
+        return jax.lax.scan(step, (start, 10.0, _error(start, curve)), length=_STEPS)[0][2]
+
+    points = _LOWER[None] + width[None] * jax.random.uniform(jax.random.key(0), (starts, 5))
+    best = lambda curve: jnp.min(jax.vmap(descend, (0, None))(points, curve))  # noqa: E731
+    return jax.lax.map(best, curves, batch_size=16)
+
+
+def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Eliminate by hand, which for five unknowns is quicker than batched LAPACK."""
+    rows = jnp.column_stack([matrix, vector])
+    for k in range(len(vector)):
+        pivot = rows[k] / rows[k, k]
+        rows = (rows - jnp.outer(rows[:, k], pivot)).at[k].set(pivot)
+    return rows[:, -1]
 
 
 def _least_squares(truth: np.ndarray, curves: np.ndarray) -> np.ndarray:
@@ -56,25 +95,39 @@ def _least_squares(truth: np.ndarray, curves: np.ndarray) -> np.ndarray:
     return _error(p, curves, np)
 
 
-def _scipy(curves: np.ndarray, vectorised: bool) -> list[float]:
+def _scipy_evolution(curves: np.ndarray) -> list[float]:
     from scipy.optimize import differential_evolution
 
-    def by_columns(p: np.ndarray, curve: np.ndarray, xp: Any) -> np.ndarray:
-        return _error(p[..., None], curve, xp)
+    def by_columns(p: np.ndarray, curve: np.ndarray) -> np.ndarray:
+        return _error(p[..., None], curve, np)
 
-    options = {"vectorized": True, "updating": "deferred"} if vectorised else {}
-    solve = functools.partial(differential_evolution, rng=0, **options)
-    box = np.column_stack([_LOWER, _UPPER])
-    return [solve(by_columns if vectorised else _error, box, (y, np)).fun for y in curves]
+    solve = functools.partial(differential_evolution, rng=0, vectorized=True, updating="deferred")
+    return [solve(by_columns, np.column_stack([_LOWER, _UPPER]), (y,)).fun for y in curves]
+
+
+def _scipy_multistart(curves: np.ndarray, starts: int) -> list[float]:
+    """MINPACK's Levenberg-Marquardt, SciPy's quickest, which ignores the bounds."""
+    from scipy.optimize import leastsq
+
+    points = np.random.default_rng(0).uniform(_LOWER, _UPPER, (starts, 5))
+    solve = functools.partial(leastsq, _residuals, maxfev=6 * _STEPS, full_output=True)
+    with np.errstate(all="ignore"):
+        return [np.nanmin([_error(solve(p, (y, np))[0], y, np) for p in points]) for y in curves]
 
 
 def fits(settings: Settings) -> Iterator[str]:
-    count, few, budget = (4, 1, 60) if settings.quick else (10_000, 30, _BUDGET)
+    count, few, starts = (4, 1, 2) if settings.quick else (5000, 30, _STARTS)
+    method, on_sums = [AdaptivePSS(60)] * 2 if settings.quick else (_METHOD, AdaptivePSS(3000))
     truth, curves = _data(count)
     contenders: dict[str, Callable[[], Any]] = {
-        "SciPy DE": lambda: _scipy(curves[:few], vectorised=False),
-        "SciPy DE, vectorised": lambda: _scipy(curves[:few], vectorised=True),
-        f"sweep, AdaptivePSS({budget})": lambda: _fit(curves, budget).fun,
+        "SciPy DE, vectorised": lambda: _scipy_evolution(curves[:few]),
+        f"SciPy leastsq, {starts // 2} starts": lambda: _scipy_multistart(
+            curves[:few], starts // 2
+        ),
+        f"JAX LM, {starts // 2} starts": lambda: _multistart(curves, starts // 2),
+        f"JAX LM, {starts} starts": lambda: _multistart(curves, starts),
+        f"sweep, sums, {on_sums.max_evals} calls": lambda: _fit(curves, on_sums, False).fun,
+        f"sweep, residuals, {method.max_evals} calls": lambda: _fit(curves, method).fun,
     }
     timings = race(contenders, 1 if settings.quick else 3)
     least = _least_squares(truth, curves)
@@ -82,18 +135,15 @@ def fits(settings: Settings) -> Iterator[str]:
     rows = []
     for name, (cold, _, found) in timings.items():
         solved = np.mean(np.asarray(found) <= least[: len(found)] * (1 + _TOLERANCE))
-        speed_up = f"{each['SciPy DE'] / each[name]:.3g}×"
+        speed_up = f"{each['SciPy DE, vectorised'] / each[name]:.3g}×"
         rows.append([name, f"{len(found):,}", f"{solved:.2%}", duration(each[name]), speed_up])
         rows[-1].append(duration(cold))
     yield f"Damped cosines of {len(_TIMES)} points. Solved: within {_TOLERANCE} of least squares."
     yield markdown(["", "curves", "solved", "per fit, warm", "speed-up", "cold"], rows)
     if settings.quick:
         return
-    rows = []
-    for size in count, 10 * count:
-        seconds, peak = json.loads(python("-m", __name__, str(size)))
-        rows.append([f"{size:,}", duration(seconds), f"{peak / 1e9:.2f} GB"])
-    yield markdown(["curves, in a fresh process", "with compiling", "peak memory"], rows)
+    seconds, peak = json.loads(python("-m", __name__, str(count)))
+    yield f"In a fresh process, with compiling: {duration(seconds)} and {peak / 1e9:.2f} GB."
 
 
 if __name__ == "__main__":  # a process of its own, so that its peak memory is the sweep's
@@ -101,4 +151,4 @@ if __name__ == "__main__":  # a process of its own, so that its peak memory is t
 
     jax.config.update("jax_enable_x64", True)
     many = _data(int(sys.argv[1]))[1]
-    print(json.dumps([timed(lambda: _fit(many, _BUDGET))[0], peak_memory()]))
+    print(json.dumps([timed(lambda: _fit(many, _METHOD))[0], peak_memory()]))

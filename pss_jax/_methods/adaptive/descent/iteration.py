@@ -12,7 +12,7 @@ from ...._problem.constraints import Limits
 from ...._problem.points import select
 from ..box import Box
 from .hessian import InverseHessian, from_diagonal
-from .levenberg import FIRST_DAMPING, damped_inverse, next_damping
+from .levenberg import FIRST_DAMPING, LONGEST_STEP, damped_inverse, next_damping
 from .merit import Merit
 from .precision import spacings
 from .stencil import CENTRAL, FORWARD, PROBED, Model, Stencil, fits_residuals
@@ -142,8 +142,11 @@ class Iterate(NamedTuple):
             slow = stepped & (gains[1] > 0) & (gains[1] < model.values[0] / 5)
             bending = slow & jnp.any(self.merit.multipliers != 0)
             inverse = select(bending, self._learnt(step, found, slow, slow), inverse)  # type: ignore[assignment]
-        radius = jnp.full_like(damping, _FIRST_RADIUS)
-        return moved._replace(inverse_hessian=inverse, damping=damping, radius=radius)
+        radius = jnp.full_like(damping, LONGEST_STEP)
+        progress = jnp.where(stepped & (gains[1] > 0), gains[1], moved.progress)
+        return moved._replace(
+            inverse_hessian=inverse, damping=damping, radius=radius, progress=progress
+        )
 
     def _learnt(
         self, step: Array, found: Model, accepted: Array, measured: Array
@@ -198,7 +201,7 @@ class Iterate(NamedTuple):
             patience = jnp.where(jnp.any(loose), _REMEASURE, _PATIENCE)
         hopeless, last_digits = _HOPELESS, 10 * eps
         if self.damping is not None:  # whose steps are so good that little follows a small gain
-            hopeless, last_digits = _HOPELESS / 10, max(last_digits, 1e-10)
+            hopeless, last_digits = _HOPELESS / 3, max(last_digits, 1e-8)
         behind = level - best.astype(box.dtype)
         negligible = jnp.maximum(behind / hopeless, last_digits * abs(level))
         going = (self.progress == 0) | (self.progress >= negligible)

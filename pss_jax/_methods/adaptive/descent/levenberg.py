@@ -7,7 +7,8 @@ from ...._backend.linalg import divide, inverse
 from .hessian import Dense
 from .stencil import Model
 
-FIRST_DAMPING = 0.1
+FIRST_DAMPING = 0.01
+LONGEST_STEP = 0.5  # in boxes
 # Curvatures in boxes, as multiples of the value:
 _EVEN = 10  # damps all variables alike, so that one with no effect stays where it is
 _IDLE = 300

@@ -18,11 +18,10 @@ from ..box import Box
 from ..stage import Proposal, Stage, is_cold
 from . import levenberg
 from .iteration import Iterate
-from .starts import Idle, Start, draw_start
+from .starts import Start, draw_start, revival
 from .stencil import Stencil, fits_residuals
 
 _MOST_LANES = 6
-_NEAR = 0.01  # in boxes
 
 
 class Lane(NamedTuple):
@@ -36,7 +35,6 @@ class Lane(NamedTuple):
 class Memory(NamedTuple):
     lanes: Lane  # along a leading axis
     polished: Points  # the last best point that a descent found or started from, without x
-    idle: Array | None = None  # in a fit, marks the variables that do nothing at the best point
 
     @property
     def noise(self) -> Array:
@@ -71,8 +69,7 @@ class Descent(Stage):
         iterate = Iterate.blank(box)
         lane = Lane(iterate, Stencil.blank(len(iterate.model.values), box), Start.plain(box))
         lanes = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), lane)
-        none_idle = jnp.zeros(box.size, bool) if fits_residuals(box) else None
-        return Memory(lanes, unevaluated(space).without_x(), none_idle)
+        return Memory(lanes, unevaluated(space).without_x())
 
     def proposal(self, state: State, box: Box) -> Proposal:
         count, size = self._layout(box)
@@ -122,22 +119,10 @@ class Descent(Stage):
         doubt = jnp.maximum(1 - self.population / box.n, 0)
         doubt = jnp.where(opening & is_cold(state, self.population), doubt, 0)
         origin = best._replace(x=best.x + doubt * (centre - best.x))
-        idle = _idle_at_best(memory, best, box)
-        advance = functools.partial(_advance, best=origin, opening=opening, idle=idle, box=box)
+        advance = functools.partial(_advance, best=origin, opening=opening, box=box)
         lanes, ended, optima = jax.vmap(advance)(memory.lanes, blocks, arrived, polish, u)
         polished = select(found | ended[0], best.without_x(), memory.polished)
-        return Memory(lanes, polished, idle), jnp.min(optima)
-
-
-def _idle_at_best(memory: Memory, best: Points, box: Box) -> Array | None:
-    """Read it off a descent that is at the best point, if there is one."""
-    if memory.idle is None:
-        return None
-    iterates = memory.lanes.iterate
-    there = jnp.max(abs(iterates.x - best.x[None]) * box.per_width[None], axis=1) < _NEAR
-    there &= iterates.model.values[:, 0] < jnp.inf
-    idle = jnp.any(there[:, None] & jax.vmap(levenberg.idle)(iterates.model), axis=0)
-    return jnp.where(jnp.any(there), idle & box.continuous, memory.idle)
+        return Memory(lanes, polished), jnp.min(optima)
 
 
 def _advance(
@@ -148,7 +133,6 @@ def _advance(
     u: Array,
     best: Points,
     opening: Array,
-    idle: Array | None,
     box: Box,
 ) -> tuple[Lane, Array, Array]:
     """Take in a lane's rows. Also say whether its descent has ended, and at which optimum."""
@@ -167,11 +151,11 @@ def _advance(
         iterate, trial = before.judged(stencil, gains, jnp.any(loose), careful, box).planned(box)
         ended = over = iterate.is_over(trial.x, loose, best.feasible_value, box) | outdated
         optimum = iterate.optimum(box)
-        marks = None
-        if idle is not None:
-            end = box.magnitudes.to_linear(iterate.x[None], start.logarithmic)[0]
-            marks = Idle(idle, levenberg.idle(iterate.model) & box.continuous & iterate.begun, end)
-        x, fresh = draw_start(u, best, polish, opening, marks, box)
+        x, fresh = draw_start(u, best, polish, opening, box)
+        if iterate.damping is not None:
+            # Every part of a model should be of use, so a fit goes on with idle ones elsewhere.
+            idle = levenberg.idle(iterate.model) & box.continuous & iterate.begun & ~polish
+            x, fresh = select(*revival(u, iterate.x, start, idle, box), (x, fresh))
         if start.held is not None:
             # A descent that moved stepped variables goes on from its end with them held.
             holding = jnp.any(loose) & jnp.any(box.continuous) & iterate.begun & ~outdated

@@ -9,15 +9,8 @@ from ...._problem.points import Points
 from ..box import Box
 
 _LONGEST_HOP = 0.15  # in boxes
-_SHRINKING = 40  # toward 0; the most is this to the power 0.7
-
-
-class Idle(NamedTuple):
-    """Marks of the variables that barely act on the residuals."""
-
-    at_best: Array
-    at_end: Array
-    end: Array  # of the last descent, in the linear view
+_GENEROUS = 15  # how many times too large a fit's bounds may be
+_REVIVING = 0.97  # less than 1, since a variable may be idle everywhere
 
 
 class Start(NamedTuple):
@@ -36,39 +29,24 @@ class Start(NamedTuple):
 
 
 def draw_start(
-    u: Array, best: Points, polish: Array, opening: Array, idle: Idle | None, box: Box
+    u: Array, best: Points, polish: Array, opening: Array, box: Box
 ) -> tuple[Array, Start]:
     """Choose from 2n + 4 uniform numbers.
 
     Args:
         polish: take the best point itself.
         opening: the best point is only that of a first batch, and not worth hopping from.
-        idle: None unless it is a fit.
     """
     place, chance, (origin, kind, size, view) = u[: box.size], u[box.size : -4], u[-4:]
     logarithmic = box.magnitudes.draw_view(box.magnitudes.suit(best.x), view) & ~(polish & opening)
     independent = ~polish & ((origin < 0.5) | opening)
-    x, anywhere = box.magnitudes.view(best.x, logarithmic), box.lower + place * box.width
+    x, anywhere = box.magnitudes.view(best.x, logarithmic), _anywhere(u, logarithmic, box)
 
-    if idle is not None:
-        # The bounds of a fit are generous as a rule, and most models are flat or vast far out.
-        zero, shrinking = (
-            jnp.clip(0, box.lower, box.upper),
-            _SHRINKING ** jnp.minimum(0.3 - size, 0),
-        )
-        linear = box.continuous & ~logarithmic & (True if box.log is None else ~box.log)
-        anywhere = jnp.where(linear, zero + shrinking * (anywhere - zero), anywhere)
     shaken = x + (2 * place - 1) * _LONGEST_HOP * size**2 * box.width
-    redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < 2, anywhere, x)
-    near, held = jnp.where(kind < 0.5, shaken, redrawn), None
-    if idle is not None:
-        # Every part of a model should be of use, so idle ones are tried elsewhere.
-        at_best = jnp.any(idle.at_best) & (origin > 0.3) & ~opening
-        end = box.magnitudes.view(idle.end, logarithmic)
-        at_end = jnp.any(idle.at_end) & (origin > 0.05) & ~at_best & ~polish
-        near = jnp.where(at_best, jnp.where(idle.at_best, anywhere, x), near)
-        near = jnp.where(at_end, jnp.where(idle.at_end, anywhere, end), near)
-        independent &= ~at_best & ~at_end
+    # Residuals lead far, so a fit takes larger hops.
+    shaking, redrawing = (0.5, 2) if box.residuals is None else (0.2, 3)
+    redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < redrawing, anywhere, x)
+    near, held = jnp.where(kind < shaking, shaken, redrawn), None
     if box.step is not None:
         # A change of one stepped variable may pay only once the others have followed.
         discrete = box.free & (box.step > 0)
@@ -82,3 +60,26 @@ def draw_start(
         held |= box.stepped & polish & ~opening & jnp.any(box.continuous)
     x = jnp.where(polish, x, jnp.where(independent, anywhere, near))
     return x, Start(held, logarithmic, independent)
+
+
+def revival(
+    u: Array, end: Array, last: Start, idle: Array, box: Box
+) -> tuple[Array, tuple[Array, Start]]:
+    """Say whether to go on from a descent's `end` with its `idle` variables redrawn, and where."""
+    x = jnp.where(idle, _anywhere(u, last.logarithmic, box), end)
+    # It may well return to the same end, which must not count as a second opinion.
+    start = last._replace(independent=jnp.zeros_like(last.independent))
+    return jnp.any(idle) & (u[-4] < _REVIVING), (x, start)
+
+
+def _anywhere(u: Array, logarithmic: Array, box: Box) -> Array:
+    """Draw evenly from the box, or for a fit nearer to 0: most models are flat or vast far out."""
+    x = box.lower + u[: box.size] * box.width
+    if box.residuals is None:
+        return x
+    zero, shrinking = (
+        jnp.clip(0, box.lower, box.upper),
+        jnp.minimum(_GENEROUS ** (0.2 - 1.2 * u[-2]), 1),
+    )
+    linear = box.continuous & ~logarithmic & (True if box.log is None else ~box.log)
+    return jnp.where(linear, zero + shrinking * (x - zero), x)
