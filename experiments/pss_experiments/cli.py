@@ -25,6 +25,7 @@ BENCHMARKS = (
     "scaling",
     "quality",
     "everyday",
+    "fitting",
     "policies",
     "cec2017",
     "ablation",
