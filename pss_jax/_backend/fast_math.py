@@ -178,7 +178,7 @@ _TWINS[lax.pow_p] = _twin(
     _elementwise(elementary.power, elementary.exponent_too_large),
 )
 _TWINS[lax.reduce_sum_p] = _twin(lax.reduce_sum_p, batching.defreducer, _fused_sum)
-_SHORT_POWERS = {
+_SHORT_POWERS: dict[float | None, Primitive] = {
     y: _twin(lax.pow_p, batching.defbroadcasting, functools.partial(_short_power, y))
     for y in (1.5, 2.5, 3.0, 3.5, 4.0)
 }

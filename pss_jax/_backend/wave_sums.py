@@ -34,7 +34,7 @@ def with_wave_sums(jaxpr: Jaxpr, sums: Collection[Primitive]) -> Jaxpr:
             continue
         made = {equation.outvars[0] for equation in terms}
         operands = (atom for equation in terms for atom in equation.invars)
-        inputs = [
+        inputs: list[Any] = [
             *dict.fromkeys(a for a in operands if not isinstance(a, Literal) and a not in made)
         ]
         names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
@@ -50,7 +50,8 @@ def _terms_of(total: JaxprEqn, equations: list[JaxprEqn], outputs: list[Any]) ->
     atoms = [*outputs, *(atom for equation in equations for atom in equation.invars)]
     uses_outside = collections.Counter(map(id, atoms))
     uses_outside.subtract(map(id, total.invars))
-    needed, terms, shape = set(map(id, total.invars)), [], _shape(total.invars[0])
+    needed, shape = set(map(id, total.invars)), _shape(total.invars[0])
+    terms: list[JaxprEqn] = []
     for equation in filter(_is_elementwise, reversed(equations)):
         result = equation.outvars[0]
         if (
@@ -108,8 +109,9 @@ def _on_cpu(*operands: Array, terms: Jaxpr) -> Array:
     def flat(*operands: Array) -> Array:
         angles: list[Array] = []
         values = _evaluate(terms, [x.ravel() if x.ndim else x for x in operands], angles)
-        too_large = functools.reduce(jnp.logical_or, map(elementary.angle_too_large, angles), False)
-        return jnp.where(too_large, jnp.nan, values)
+        for angle in angles:
+            values = jnp.where(elementary.angle_too_large(angle), jnp.nan, values)
+        return values
 
     def mended(sums: Array) -> Array:
         return jnp.where(jnp.isnan(sums), _step_by_step(*operands, terms=terms), sums)

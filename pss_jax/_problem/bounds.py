@@ -73,7 +73,7 @@ def prepare(
         except ValueError:
             require_alike(name, option, lower)
             raise
-        if len(lows) > 1 and getattr(option, "ndim", 0):
+        if len(lows) > 1 and getattr(option, "shape", None):
             require_alike(name, option, lower)
         pairs = zip(leaves, is_category(lower, categories), strict=True)
         return [np.asarray(of_category) if chosen else leaf for leaf, chosen in pairs]

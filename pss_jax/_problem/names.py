@@ -29,7 +29,7 @@ class Categories(dict[Any, tuple[Any, ...]]):
             raise TypeError("categories have names, so the bounds must be dicts, if empty ones")
         first, last = dict.fromkeys(self, 0), {name: len(self[name]) - 1 for name in self}
         for name in self.keys() & lower.keys():
-            given = lower[name], upper.get(name)
+            given: Any = lower[name], upper.get(name)
             if not is_traced(given) and not np.array_equal(given, (0, last[name])):
                 raise ValueError(f"{name!r} is among the categories, so it takes no bounds")
         return {**lower, **first}, {**upper, **last}

@@ -23,7 +23,7 @@ _FIRST_RADIUS = 0.2
 _OVERSHOOT = 8  # the length of a first quasi-Newton step, in radii
 _REMEASURE = 2  # failures in a row, after which the slopes are in doubt,
 _PATIENCE = 7  # and after which the descent ends
-_HOPELESS = 100  # it also ends when behind the best by this many times its progress
+_HOPELESS = 100.0  # it also ends when behind the best by this many times its progress
 
 
 class Trial(NamedTuple):
