@@ -154,8 +154,8 @@ def _advance(
         x, fresh = draw_start(u, best, polish, opening, box)
         if iterate.damping is not None:
             # Every part of a model should be of use, so a fit goes on with idle ones elsewhere.
-            idle = levenberg.idle(iterate.model) & box.continuous & iterate.begun & ~polish
-            x, fresh = select(*revival(u, iterate.x, start, idle, box), (x, fresh))
+            reviving, revived = revival(u, iterate.x, start, levenberg.idle(iterate.model), box)
+            x, fresh = select(reviving & iterate.begun & ~polish, revived, (x, fresh))
         if start.held is not None:
             # A descent that moved stepped variables goes on from its end with them held.
             holding = jnp.any(loose) & jnp.any(box.continuous) & iterate.begun & ~outdated

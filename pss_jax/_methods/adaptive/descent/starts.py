@@ -66,6 +66,9 @@ def revival(
     u: Array, end: Array, last: Start, idle: Array, box: Box
 ) -> tuple[Array, tuple[Array, Start]]:
     """Say whether to go on from a descent's `end` with its `idle` variables redrawn, and where."""
+    # One that is pressed against a wall may belong elsewhere too, as a phase does.
+    walled = (end <= box.lower) | (end >= box.upper)
+    idle = box.continuous & (idle | (walled & (u[-3] < 0.5)))
     x = jnp.where(idle, _anywhere(u, last.logarithmic, box), end)
     # It may well return to the same end, which must not count as a second opinion.
     start = last._replace(independent=jnp.zeros_like(last.independent))
