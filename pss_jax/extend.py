@@ -6,7 +6,7 @@ from ._backend.pytree import pytree, static
 from ._backend.random import Draws
 from ._backend.tracing import with_fast_math
 from ._methods.method import Method, unevaluated
-from ._minimize.trust import why_not_jit
+from ._minimize.compiling.verifier import why_not_jit
 from ._problem.points import Points, select
 from ._problem.space import Space
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.checks import unknown, whole
-from .task import Constraint
+from .functions import Constraint
 
 # Arguments of `scipy.optimize.differential_evolution` that `minimize` lacks.
 _INSTEAD = {

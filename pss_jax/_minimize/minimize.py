@@ -18,10 +18,10 @@ from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import Method
 from .._problem.problem import Problem
 from .._storage.checkpoint import FilePath
-from . import conventions, report, request, steps
-from .journal import Journal
+from . import conventions, report, arguments, steps
+from .checkpointer import Checkpointer
 from .search import Search
-from .workers import in_this_thread, open_workers
+from .workers.choose import in_this_thread, open_workers
 
 
 def minimize(
@@ -119,23 +119,23 @@ def minimize(
     deadline = time.monotonic() + seconds
     notify = None if callback is None else conventions.read_callback(callback)
     seed = seed if rng is None else rng
-    task = request.task_of(fun, args, constraints, keep_feasible, equality_tolerance, vectorized)
-    scales = request.Scales(integrality, log, step)
+    functions = arguments.functions_of(fun, args, constraints, keep_feasible, equality_tolerance, vectorized)
+    scales = arguments.Scales(integrality, log, step)
 
     with jax.enable_x64(True):
         key = conventions.read_seed(seed)
-        task, box, x0 = request.read(task, bounds, x0, scales, maximize, keep_feasible, key)
-        box = dataclasses.replace(box, stochastic=True) if noisy or task.noise else box
+        functions, box, x0 = arguments.read(functions, bounds, x0, scales, maximize, keep_feasible, key)
+        box = dataclasses.replace(box, stochastic=True) if noisy or functions.noise else box
         job = _job(box, method, max_evals, x0, StopRules.checked(target, patience, tol), fast_math)
-        journal = Journal(checkpoint, job.method, checkpoint_interval, record_evaluations)
-        job = job._replace(method=journal.method)
+        checkpointer = Checkpointer(checkpoint, job.method, checkpoint_interval, record_evaluations)
+        job = job._replace(method=checkpointer.method)
         if isinstance(fun, Problem) and fun.common_keys:
-            task.noise = request.common_keys(key, job.method)
-        state, ledger = journal.resume(steps.begin(key, job), task, any_seed=seed is None)
-        with open_workers(workers, task) as evaluate:
-            search = Search(task, job, evaluate, state, ledger)
+            functions.noise = arguments.common_keys(key, job.method)
+        state, run_log = checkpointer.resume(steps.begin(key, job), functions, any_seed=seed is None)
+        with open_workers(workers, functions) as evaluate:
+            search = Search(functions, job, evaluate, state, run_log)
             _choose_calls(search, jit, workers)
-            _finish(search, journal, notify, deadline, progress)
+            _finish(search, checkpointer, notify, deadline, progress)
         return report.final(search)
 
 
@@ -152,7 +152,7 @@ def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
         if jit:
             raise ValueError("workers call fun on the host, so they cannot go with jit=True")
         search.use_real_calls("workers were given")
-    elif search.task.noise is not None:
+    elif search.functions.noise is not None:
         if jit:
             raise ValueError("minimize does not compile a stochastic Problem; pss_run does")
         search.use_real_calls("the problem is stochastic")
@@ -160,10 +160,10 @@ def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
         if jit:
             raise ValueError("compiled, a noisy fun would lose its noise; pass jit=False")
         search.use_real_calls("it is noisy")
-    elif jit is None and any(constraint.keep_feasible for constraint in search.task.constraints):
+    elif jit is None and any(constraint.keep_feasible for constraint in search.functions.constraints):
         search.use_real_calls("a program could not keep it from infeasible points")
     elif jit is None:
-        search.compile_if_trusted()
+        search.compile_if_verified()
     elif jit:
         search.compile()
     else:
@@ -171,7 +171,7 @@ def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
 
 
 def _finish(
-    search: Search, journal: Journal, notify: Any, deadline: float, progress: bool | None
+    search: Search, checkpointer: Checkpointer, notify: Any, deadline: float, progress: bool | None
 ) -> None:
     """Advance to the end, with what only the host can do between generations."""
     budget = search.job.method.evaluations
@@ -182,13 +182,13 @@ def _finish(
                 if not search.advance(deadline, single=notify is not None):
                     continue
                 bar.update(search.spent - spent)
-                journal.write(search.state, search.ledger)
+                checkpointer.write(search.state, search.run_log)
                 if notify is not None:
                     so_far = report.so_far(search)
-                    with search.task.precision():
+                    with search.functions.precision():
                         if notify(so_far, search.spent / budget):
                             search.reason = search.reason or Status.CALLBACK_STOPPED
                 if time.monotonic() > deadline and not search.finished:
                     search.reason = Status.OUT_OF_TIME
     finally:
-        journal.write(search.state, search.ledger, now=True)
+        checkpointer.write(search.state, search.run_log, now=True)

@@ -27,25 +27,25 @@ _NOISE_WARNING = (
 def so_far(search: Search) -> Any:
     from scipy.optimize import OptimizeResult  # slow to import
 
-    ledger, cut = search.ledger, search.cut
+    run_log, cut = search.run_log, search.cut
     x, best = best_of(search.latest)
-    number, real = ledger.checked
+    number, real = run_log.checked
     error = search.latest.standard_error
     misses = [rows for rows in (best.inequalities, best.equalities) if rows is not None]
     if best.equalities is not None:
         misses.append(-best.equalities)
     maxcv = float(np.max(np.hstack([0.0, *misses]))) if misses else best.violation
     return OptimizeResult(
-        x=search.task.point(x),
+        x=search.functions.point(x),
         fun=real if number == int(search.latest.best_evaluation) else best.value,
         standard_error=None if error is None else float(error),
         violation=best.violation,
         maxcv=best.violation if np.isnan(maxcv) else maxcv,
         inequalities=best.inequalities,
         equalities=best.equalities,
-        nfev=search.spent - ledger.skipped - sum(outcome.skipped for outcome in cut),
-        nfail=ledger.failed + sum(outcome.failed for outcome in cut),
-        nit=len(ledger.history) + bool(cut) - 1,
+        nfev=search.spent - run_log.skipped - sum(outcome.skipped for outcome in cut),
+        nfail=run_log.failed + sum(outcome.failed for outcome in cut),
+        nit=len(run_log.history) + bool(cut) - 1,
     )
 
 
@@ -55,7 +55,7 @@ def final(search: Search) -> Any:
     status = Status(int(status))
     if status == Status.NOT_FINITE and 0 < result.violation < np.inf:
         status = Status.INFEASIBLE  # where the objective was never called, or failed
-    history = np.array(search.ledger.history + [searched] * bool(search.cut))
+    history = np.array(search.run_log.history + [searched] * bool(search.cut))
     # A program's rounding must not show in the history either.
     low, high = sorted([searched, result.fun])
     history[(low <= history) & (history <= high)] = result.fun
@@ -65,8 +65,8 @@ def final(search: Search) -> Any:
         status=status,
         message=_MESSAGES[status] + _NOISE_WARNING * untold_noise,
         history=history,
-        compiled=search.ledger.compiled,
+        compiled=search.run_log.compiled,
         why_not_compiled=search.why_not_compiled,
-        evaluations=search.ledger.evaluations(search.task, search.latest.space.size),
+        evaluations=search.run_log.evaluations(search.functions, search.latest.space.size),
     )
     return result

@@ -14,8 +14,8 @@ from .._drivers.job import Job
 from .._drivers.stopping import StopRules
 from .._methods.method import Method, State
 from .._problem.constraints import Counts
-from .ledger import columns
-from .task import Outcome
+from .run_log import columns
+from .functions import Outcome
 
 LONGEST_STRETCH = 4096  # generations in one compiled call
 # One run of a method takes less time than compiling it.

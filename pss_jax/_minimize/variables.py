@@ -1,6 +1,6 @@
 """Between the flat vector that `minimize` searches, and named or nested variables.
 
-Like `task`, this module goes to worker processes, so it needs only NumPy.
+Like `functions`, this module goes to worker processes, so it needs only NumPy.
 """
 
 import dataclasses

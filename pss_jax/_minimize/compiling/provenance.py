@@ -40,7 +40,7 @@ _TRANSPARENT |= {
 class Origin(enum.Enum):
     USER = enum.auto()  # or a third party's JAX code: to be read through
     LIBRARY_CONSTANT = enum.auto()  # such as `jnp.sin`
-    LIBRARY_OBJECT = enum.auto()  # such as `jax.vmap(f)`: trusted, but what it holds is read
+    LIBRARY_OBJECT = enum.auto()  # such as `jax.vmap(f)`: not read, but what it holds is read
     UNKNOWN = enum.auto()
 
 
@@ -113,14 +113,14 @@ def _uses_jax(package: str) -> bool:
 
 
 def references(function: types.FunctionType, with_globals: bool) -> tuple[list[Any], str | None]:
-    """List the values that a function names, and word any doubt that its code itself raises."""
+    """List the values that a function names, and word any obstacle in its code itself."""
     code, scope = function.__code__, {}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # an empty cell
             scope[name] = cell.cell_contents
     if not with_globals:
         return list(scope.values()), None
-    paths, doubt = _read(code)
+    paths, obstacle = _read(code)
     values = []
     for is_global, name, *attributes in paths:
         if is_global:
@@ -131,23 +131,23 @@ def references(function: types.FunctionType, with_globals: bool) -> tuple[list[A
         while attributes and isinstance(value, types.ModuleType):
             value = getattr(value, attributes.pop(0), None)
         values.append(value)
-    return values, doubt
+    return values, obstacle
 
 
 @functools.lru_cache(1024)
 def _read(code: types.CodeType) -> tuple[list[list[Any]], str | None]:
     """Find the dotted names that code and its inner functions use, each after `is_global`."""
     paths: list[list[Any]] = []
-    doubt, in_path, previous = None, False, None
+    obstacle, in_path, previous = None, False, None
     for instruction in dis.get_instructions(code):
         operation, name = instruction.opname, instruction.argval
         # A handler could swallow the error by which JAX says that it cannot trace something.
         if previous == "PUSH_EXC_INFO" and operation != "WITH_EXCEPT_START":
-            doubt = f"has a try statement in {code.co_name}"
+            obstacle = f"has a try statement in {code.co_name}"
         previous = operation
         if operation in ("LOAD_ATTR", "LOAD_METHOD"):
             if name in _EFFECT_METHODS:
-                doubt = f"calls {name}"
+                obstacle = f"calls {name}"
             if in_path:
                 paths[-1].append(name)
         elif operation in ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL", "LOAD_DEREF", "STORE_DEREF"):
@@ -156,12 +156,12 @@ def _read(code: types.CodeType) -> tuple[list[list[Any]], str | None]:
         elif operation != "EXTENDED_ARG":
             in_path = False
             if operation == "IMPORT_NAME" and not _is_computing(name):
-                doubt = f"imports {name}"
+                obstacle = f"imports {name}"
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
-            inner_paths, inner_doubt = _read(inner)
-            paths, doubt = paths + inner_paths, doubt or inner_doubt
-    return paths, doubt
+            inner_paths, inner_obstacle = _read(inner)
+            paths, obstacle = paths + inner_paths, obstacle or inner_obstacle
+    return paths, obstacle
 
 
 def _is_computing(name: str) -> bool:

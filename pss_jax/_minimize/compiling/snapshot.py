@@ -1,8 +1,8 @@
 """Record all the Python state that a function can reach.
 
-A snapshot that has no `doubt`, and that calls do not change, hints that a function has no effects.
+A snapshot that has no `obstacle`, and that calls do not change, hints that a function has no effects.
 It proves nothing, so a program is also checked against real calls. Anything that is not known to be
-plain data or plain computation raises a doubt: files, processes, random generators, objects in C.
+plain data or plain computation is an obstacle: files, processes, random generators, objects in C.
 """
 
 import collections
@@ -34,19 +34,19 @@ _CONSTRUCTORS = {"__init__", "__post_init__", "__new__", "__check_init__"}
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
     values: tuple[Any, ...]
-    doubt: str | None = dataclasses.field(compare=False)  # worded to follow "it "
+    obstacle: str | None = dataclasses.field(compare=False)  # worded to follow "it "
 
 
 def snapshot(*roots: Any) -> Snapshot:
     walk = _Walk()
     walk.visit(roots, 0)
-    return Snapshot(tuple(walk.values), walk.doubt)
+    return Snapshot(tuple(walk.values), walk.obstacle)
 
 
 class _Walk:
     def __init__(self) -> None:
         self.values: list[Any] = []
-        self.doubt: str | None = None
+        self.obstacle: str | None = None
         self._seen: dict[Identity, int] = {}
         self._instantiated: set[type] = set()
 
@@ -119,8 +119,8 @@ class _Walk:
     def _function(self, function: types.FunctionType, origin: Origin) -> list[Any]:
         self.values.append(function.__code__)
         attributes = {name: value for name, value in vars(function).items() if name[:2] != "__"}
-        used, doubt = references(function, with_globals=origin is Origin.USER)
-        self.doubt = self.doubt or doubt
+        used, obstacle = references(function, with_globals=origin is Origin.USER)
+        self.obstacle = self.obstacle or obstacle
         return [*used, function.__defaults__, function.__kwdefaults__, attributes]
 
     def _instance(self, item: Any) -> list[Any]:
@@ -167,6 +167,6 @@ class _Walk:
         self.values.append(Identity(item))
         return []
 
-    def _opaque(self, item: Any, doubt: str) -> list[Any]:
-        self.doubt = self.doubt or doubt
+    def _opaque(self, item: Any, obstacle: str) -> list[Any]:
+        self.obstacle = self.obstacle or obstacle
         return self._constant(item)

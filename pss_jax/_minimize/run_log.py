@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .task import Outcome, Task
+from .functions import Outcome, Functions
 
 _ARRAYS = "constraints", "inequalities", "equalities"
 
@@ -32,7 +32,7 @@ def columns(outcomes: list[Outcome]) -> dict[str, np.ndarray]:
 
 
 @dataclasses.dataclass
-class Ledger:
+class RunLog:
     history: list[float] = dataclasses.field(default_factory=list)
     skipped: int = 0  # candidates that `keep_feasible` kept from the objective
     failed: int = 0
@@ -54,26 +54,26 @@ class Ledger:
         return arrays
 
     @classmethod
-    def restored(cls, arrays: dict[str, np.ndarray]) -> "Ledger":
+    def restored(cls, arrays: dict[str, np.ndarray]) -> "RunLog":
         number, value = arrays.get("checked", cls.checked)
         counts = int(arrays.get("skipped", 0)), int(arrays.get("failed", 0))
-        ledger = cls(arrays["history"].tolist(), *counts, bool(arrays["compiled"]))
-        ledger.checked = int(number), float(value)
+        run_log = cls(arrays["history"].tolist(), *counts, bool(arrays["compiled"]))
+        run_log.checked = int(number), float(value)
         if "record.number" in arrays:
             table = {name.removeprefix("record."): column for name, column in arrays.items()}
-            ledger.record = {}
+            run_log.record = {}
             for row, number in enumerate(table["number"].tolist()):
                 fields = {name: table[name][row] for name in Outcome._fields}
                 fields |= {} if table["itemised"][row] else dict.fromkeys(_ARRAYS)
-                ledger.record[number] = table["x"][row], Outcome(**fields)
-        return ledger
+                run_log.record[number] = table["x"][row], Outcome(**fields)
+        return run_log
 
-    def evaluations(self, task: Task, size: int) -> Evaluations | None:
+    def evaluations(self, functions: Functions, size: int) -> Evaluations | None:
         if self.record is None:
             return None
         called = [entry for entry in self.record.values() if not entry[1].skipped]
         if not called:
-            return Evaluations(task.point(np.zeros((0, size))), *np.zeros((3, 0)))
+            return Evaluations(functions.point(np.zeros((0, size))), *np.zeros((3, 0)))
         points, outcomes = zip(*called, strict=True)
-        table, x = columns(list(outcomes)), task.point(np.array(points))
+        table, x = columns(list(outcomes)), functions.point(np.array(points))
         return Evaluations(x, table["value"], table["constraints"], table["violation"])

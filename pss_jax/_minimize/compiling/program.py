@@ -1,4 +1,4 @@
-"""A task traced by JAX."""
+"""A functions traced by JAX."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,30 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.compile import QUICK_TO_COMPILE, call
-from .._backend.tracing import Traced, trace
-from .._backend.transforms import full_precision
-from .._problem.freeze import freeze
-from .._problem.problem import Problem
-from .task import Outcome, Task
+from ..._backend.compile import QUICK_TO_COMPILE, call
+from ..._backend.tracing import Traced, trace
+from ..._backend.transforms import full_precision
+from ..._problem.freeze import freeze
+from ..._problem.problem import Problem
+from ..functions import Outcome, Functions
 
 
 class Program(NamedTuple):
     traced: Traced  # from a vector to an `Outcome` of arrays
 
     @classmethod
-    def of(cls, task: Task, box: Problem, x64: bool) -> "Program":
+    def of(cls, functions: Functions, box: Problem, x64: bool) -> "Program":
         def outcome(x: Array) -> Outcome:
-            value = jnp.asarray(task.objective_at(x[None], 0, jnp)[0], float)
-            parts = [task.constraint_at(c, x, jnp) for c in task.constraints]
+            value = jnp.asarray(functions.objective_at(x[None], 0, jnp)[0], float)
+            parts = [functions.constraint_at(c, x, jnp) for c in functions.constraints]
             if not parts:
                 return Outcome(value)  # type: ignore[arg-type]
             values, inequalities, equalities = map(jnp.concatenate, zip(*parts, strict=True))
-            for constraint, (_, g, h) in zip(task.constraints, parts, strict=True):
+            for constraint, (_, g, h) in zip(functions.constraints, parts, strict=True):
                 if constraint.keep_feasible:  # the objective may well be NaN there
                     worst = -jnp.inf if box.maximize else jnp.inf
-                    value = jnp.where(task.violation(g, h, jnp) == 0, value, worst)
-            violation = task.violation(inequalities, equalities, jnp)
+                    value = jnp.where(functions.violation(g, h, jnp) == 0, value, worst)
+            violation = functions.violation(inequalities, equalities, jnp)
             return Outcome(value, violation, values, inequalities, equalities)  # type: ignore[arg-type]
 
         with jax.enable_x64(x64), full_precision():

@@ -1,4 +1,4 @@
-"""Turn what `minimize` was given into a task to evaluate and a flat box to search."""
+"""Turn what `minimize` was given into a functions to evaluate and a flat box to search."""
 
 import dataclasses
 import functools
@@ -14,12 +14,12 @@ from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.space import check_start
 from . import conventions
-from .task import Constraint, Task
+from .functions import Constraint, Functions
 from .variables import Named, Nested
 
 
-class Request(NamedTuple):
-    task: Task
+class Arguments(NamedTuple):
+    functions: Functions
     box: Problem  # without functions, and with flat variables
     x0: np.ndarray | None
 
@@ -32,12 +32,12 @@ class Scales(NamedTuple):
     step: Any
 
 
-def task_of(
+def functions_of(
     fun: Any, args: Any, constraints: Any, keep_feasible: bool, tolerance: float, vectorized: Any
-) -> Task:
+) -> Functions:
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
-    return Task(
+    return Functions(
         fun,
         args if isinstance(args, tuple) else (args,),
         conventions.read_constraints(constraints, keep_feasible),
@@ -48,29 +48,29 @@ def task_of(
 
 
 def read(
-    task: Task, bounds: Any, x0: Any, scales: Scales, maximize: bool, keep_feasible: bool, key: Any
-) -> Request:
+    functions: Functions, bounds: Any, x0: Any, scales: Scales, maximize: bool, keep_feasible: bool, key: Any
+) -> Arguments:
     """Read the variables in whichever form they come."""
-    if isinstance(task.function, Problem) and bounds is None:
+    if isinstance(functions.objective, Problem) and bounds is None:
         if (
-            task.args
-            or task.constraints
-            or task.batch
+            functions.args
+            or functions.constraints
+            or functions.batch
             or maximize
             or any(s is not None for s in scales)
         ):
             raise ValueError("a Problem has its own args, constraints, scales and direction")
-        return of_problem(task.function, x0, task.x64, keep_feasible, key)
+        return of_problem(functions.objective, x0, functions.x64, keep_feasible, key)
     if isinstance(bounds, Mapping):
-        return _of_named(task, bounds, x0, scales, maximize)
+        return _of_named(functions, bounds, x0, scales, maximize)
     lower, upper = conventions.read_bounds(bounds, x0)
     # As in SciPy, one entry stands for all variables.
     scales = Scales(*(np.ravel(s)[0] if np.shape(s) == (1,) else s for s in scales))
     x0 = None if x0 is None else np.atleast_1d(np.asarray(x0, float))
-    return Request(task, _box(task, lower, upper, scales, maximize), x0)
+    return Arguments(functions, _box(functions, lower, upper, scales, maximize), x0)
 
 
-def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: Any) -> Request:
+def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: Any) -> Arguments:
     """Take everything from a `Problem`, whose functions need not be JAX code."""
     if problem.objective is None:
         raise TypeError("this problem has no objective, so it serves ask and tell only")
@@ -83,7 +83,7 @@ def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: A
         for f, low in kinds
         if f is not None
     ]
-    task = Task(
+    functions = Functions(
         problem.objective,
         problem.args,
         [c._replace(keep_feasible=keep_feasible) for c in constraints],
@@ -99,12 +99,12 @@ def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: A
         return None if tree is None else as_rows(tree, 1)[0]
 
     scales = Scales(None, flat(problem.log), flat(problem.step))
-    box = _box(task, flat(problem.lower), flat(problem.upper), scales, problem.maximize)
+    box = _box(functions, flat(problem.lower), flat(problem.upper), scales, problem.maximize)
     box = dataclasses.replace(box, fast_math=problem.fast_math)
     if x0 is not None:
         points = check_start(problem, x0)
         x0 = as_rows(points, len(jax.tree.leaves(points)[0]))
-    return Request(task, box, x0)
+    return Arguments(functions, box, x0)
 
 
 def common_keys(key: Any, method: Method) -> Callable[[int], Any]:
@@ -124,7 +124,7 @@ def as_rows(points: Any, count: int) -> np.ndarray:
     )
 
 
-def _of_named(task: Task, bounds: Any, x0: Any, scales: Scales, maximize: bool) -> Request:
+def _of_named(functions: Functions, bounds: Any, x0: Any, scales: Scales, maximize: bool) -> Arguments:
     lower, upper = {}, {}
     for name, pair in bounds.items():
         if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
@@ -132,7 +132,7 @@ def _of_named(task: Task, bounds: Any, x0: Any, scales: Scales, maximize: bool) 
         lower[name], upper[name] = np.broadcast_arrays(*(np.asarray(p, float) for p in pair))
     if not bounds:
         raise ValueError("the bounds hold no variable")
-    if task.batch == "columns":
+    if functions.batch == "columns":
         raise ValueError("with named variables pass vectorized=True, for a dict of arrays")
     named = Named({name: low.shape for name, low in lower.items()})
 
@@ -156,12 +156,12 @@ def _of_named(task: Task, bounds: Any, x0: Any, scales: Scales, maximize: bool) 
             raise TypeError("with named variables, x0 must be a dict or a list of dicts")
         x0 = np.array([named.ravel("x0", point) for point in points], float)
         check_start(problem, named(x0))
-    task = dataclasses.replace(task, unravel=named)
+    functions = dataclasses.replace(functions, unravel=named)
     limits = named.ravel("bounds", lower), named.ravel("bounds", upper)
-    return Request(task, _box(task, *limits, scales, maximize), x0)
+    return Arguments(functions, _box(functions, *limits, scales, maximize), x0)
 
 
-def _box(task: Task, lower: Any, upper: Any, scales: Scales, maximize: bool) -> Problem:
+def _box(functions: Functions, lower: Any, upper: Any, scales: Scales, maximize: bool) -> Problem:
     return Problem(
         None,
         lower,
@@ -170,8 +170,8 @@ def _box(task: Task, lower: Any, upper: Any, scales: Scales, maximize: bool) -> 
         log=scales.log,
         step=scales.step,
         maximize=bool(maximize),
-        constraints=_uncounted if task.constraints else None,
-        equality_tolerance=task.tolerance,
+        constraints=_uncounted if functions.constraints else None,
+        equality_tolerance=functions.tolerance,
     )
 
 

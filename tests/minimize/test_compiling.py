@@ -197,7 +197,7 @@ class Fit:
     ],
     ids=["dataclass", "jit", "module", "filter_jit", "catalogue", "composition"],
 )
-def test_ordinary_jax_code_is_seen_to_be_inert(function):
+def test_ordinary_jax_code_is_seen_to_have_no_effects(function):
     problem = Problem(function, [-1, -1], [1, 1])
     assert why_not_jit(problem) is None
 
@@ -212,7 +212,7 @@ def test_the_rule_covers_a_problems_constraints_args_and_noise():
     assert "when tried" in why_not_jit(Problem(lambda x, n: x * len(range(n)), 0, 1, args=(2,)))
 
 
-def test_the_catalogue_is_trusted_and_not_read_through_at_every_call():
+def test_the_catalogue_is_not_read_through_at_every_call():
     state = snapshot(pss_functions.get("cec2017_f25", 10).objective)
-    assert state.doubt is None
+    assert state.obstacle is None
     assert len(state.values) < 100  # its code reaches thousands of objects

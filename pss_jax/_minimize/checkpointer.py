@@ -12,12 +12,12 @@ from .._backend.checks import number
 from .._methods.method import Method, State
 from .._storage import checkpoint
 from . import steps
-from .ledger import Ledger
+from .run_log import RunLog
 from .search import best_of
-from .task import Outcome, Task
+from .functions import Outcome, Functions
 
 
-class Journal:
+class Checkpointer:
     def __init__(
         self, path: checkpoint.FilePath | None, method: Method, interval: float, record: bool
     ):
@@ -30,10 +30,10 @@ class Journal:
         self._interval, self._written_at = number("checkpoint_interval", interval, 0), -math.inf
         self._record = record
 
-    def resume(self, fresh: State, task: Task, any_seed: bool) -> tuple[State, Ledger]:
+    def resume(self, fresh: State, functions: Functions, any_seed: bool) -> tuple[State, RunLog]:
         """Return what the file holds, if there is one, having checked that it is this run's."""
         if self._source is None:
-            return fresh, Ledger(record={} if self._record else None)
+            return fresh, RunLog(record={} if self._record else None)
         state, stored = checkpoint.read(self._source, fresh, self.method)
         if "history" not in stored or "compiled" not in stored:
             raise checkpoint.mismatch(self._source, "minimize did not write it")
@@ -41,40 +41,40 @@ class Journal:
             raise checkpoint.mismatch(self._source, "its seed differs")
         if not np.array_equal(state.start, fresh.start):  # type: ignore[arg-type]
             raise checkpoint.mismatch(self._source, "its x0 differs")
-        ledger = Ledger.restored(stored)
-        if self._record and ledger.record is None:
-            ledger.record = {}
-        return self._revalued(self._source, state, ledger, task), ledger
+        run_log = RunLog.restored(stored)
+        if self._record and run_log.record is None:
+            run_log.record = {}
+        return self._revalued(self._source, state, run_log, functions), run_log
 
-    def write(self, state: State, ledger: Ledger, now: bool = False) -> None:
+    def write(self, state: State, run_log: RunLog, now: bool = False) -> None:
         if self._path is None or not (now or time.monotonic() >= self._written_at + self._interval):
             return
         # An interruption may have come between the updates of the two.
-        whole = len(ledger.history) == int(state.generation)
-        if whole and (ledger.history or ledger.record):
-            checkpoint.write(self._path, state, self.method, **ledger.stored())
+        whole = len(run_log.history) == int(state.generation)
+        if whole and (run_log.history or run_log.record):
+            checkpoint.write(self._path, state, self.method, **run_log.stored())
             self._written_at = time.monotonic()
 
-    def _revalued(self, path: Path, state: State, ledger: Ledger, task: Task) -> State:
+    def _revalued(self, path: Path, state: State, run_log: RunLog, functions: Functions) -> State:
         """Evaluate the best point again. A noisy function, which never repeats, is trusted."""
         (x, best), evaluation = best_of(state), int(state.best_evaluation)
         averaged = state.standard_error is not None and state.standard_error > 0
         if averaged or not math.isfinite(best.value + best.violation):
             return state
-        if evaluation == ledger.checked[0]:
-            best = best._replace(value=ledger.checked[1])
-        real = task.evaluate(x[None])[0]
-        if not _close(real, best, 1e-10 if task.x64 or not ledger.compiled else 1e-5):
-            if _scores(real) != _scores(task.evaluate(x[None], 1)[0]):
+        if evaluation == run_log.checked[0]:
+            best = best._replace(value=run_log.checked[1])
+        real = functions.evaluate(x[None])[0]
+        if not _close(real, best, 1e-10 if functions.x64 or not run_log.compiled else 1e-5):
+            if _scores(real) != _scores(functions.evaluate(x[None], 1)[0]):
                 return state
             # It may have been evaluated in float64, whatever the caller's setting.
-            in_float64 = dataclasses.replace(task, x64=True)
-            if task.x64 or not _close(in_float64.evaluate(x[None])[0], best, 1e-10):
+            in_float64 = dataclasses.replace(functions, x64=True)
+            if functions.x64 or not _close(in_float64.evaluate(x[None])[0], best, 1e-10):
                 reason = "the objective or a constraint now has another value at its best point"
                 raise checkpoint.mismatch(path, reason)
             value = jnp.asarray(-real.value if state.space.maximize else real.value, float)
             state = state.replace(best=state.best._replace(value=value))
-            ledger.checked = evaluation, real.value
+            run_log.checked = evaluation, real.value
         if real.constraints is not None and state.space.counts is None:
             values = jnp.concatenate([real.inequalities, real.equalities])
             state = steps.counted(state, self.method, [real]).replace(best_constraints=values)

@@ -55,10 +55,10 @@ class Outcome(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Task:
+class Functions:
     """What there is to compute for each candidate. It can be pickled if the functions can."""
 
-    function: Callable[..., Any]
+    objective: Callable[..., Any]
     args: tuple[Any, ...]
     constraints: list[Constraint]
     tolerance: float  # of an equality
@@ -79,7 +79,7 @@ class Task:
     @property
     def code(self) -> tuple[Any, ...]:
         """Everything of the user's that a call can reach."""
-        return self.function, self.args, [(c.function, c.args) for c in self.constraints]
+        return self.objective, self.args, [(c.function, c.args) for c in self.constraints]
 
     def point(self, vector: Any) -> Any:
         return vector if self.unravel is None else self.unravel(vector)
@@ -115,7 +115,7 @@ class Task:
         x = rows[0] if self.batch is None else rows if self.batch == "rows" else rows.T
         keywords = {} if self.noise is None else {"key": self.noise(number)}
         form = self.point if self.batch != "columns" else _itself
-        output = self._call(self.function, x, form, self.args, keywords)
+        output = self._call(self.objective, x, form, self.args, keywords)
         if isinstance(output, float) and len(rows) == 1:  # the usual case, kept quick
             return [output]
         self.returned_jax |= type(output).__module__.startswith("jax")

@@ -1,4 +1,4 @@
-"""Real calls of a task: in this thread, or on the workers that the user names."""
+"""Real calls of a functions: in this thread, or on the workers that the user names."""
 
 import contextlib
 import functools
@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from . import task as task_module
-from . import variables
-from .task import Outcome, Task
+from .. import functions as functions_module
+from .. import variables
+from ..functions import Outcome, Functions
 
 # From rows and the number of the first, to their outcomes in order, as they become known.
 Evaluate = Callable[[np.ndarray, int], Iterator[list[Outcome]]]
@@ -19,18 +19,18 @@ _CHUNK_SECONDS = 0.01  # enough work to dwarf the cost of a message to a process
 
 
 @contextlib.contextmanager
-def open_workers(workers: Any, task: Task) -> Iterator[Evaluate]:
+def open_workers(workers: Any, functions: Functions) -> Iterator[Evaluate]:
     workers = _dask_executor(workers) or workers
     if in_this_thread(workers):
-        yield task.outcomes
+        yield functions.outcomes
     elif _would_fork(workers) or _is_count(workers):
-        processes = _Processes(int(getattr(workers, "_max_workers", workers)), task)
+        processes = _Processes(int(getattr(workers, "_max_workers", workers)), functions)
         try:
             yield processes.evaluate
         finally:
             processes.pool.shutdown(kill_workers=True)
     elif callable(mapper := getattr(workers, "map", workers)):
-        yield functools.partial(_mapped, mapper, task)
+        yield functools.partial(_mapped, mapper, functions)
     else:
         raise ValueError(
             "workers must be a positive number, -1 for every core, a map function or an executor,"
@@ -42,33 +42,33 @@ def in_this_thread(workers: Any) -> bool:
     return workers is None or workers == 1
 
 
-def _mapped(mapper: Any, task: Task, rows: np.ndarray, first: int) -> Iterator[list[Outcome]]:
+def _mapped(mapper: Any, functions: Functions, rows: np.ndarray, first: int) -> Iterator[list[Outcome]]:
     # The evaluation's number keeps Dask from taking a repeated point for a repeated job.
-    for (outcome,), _ in mapper(task.on_worker, list(enumerate(rows[:, None], first))):
+    for (outcome,), _ in mapper(functions.on_worker, list(enumerate(rows[:, None], first))):
         yield [Outcome(*outcome)]
 
 
 class _Processes:
     """Fresh interpreters, which take lambdas and need no `__main__` guard.
 
-    Each gets the task once. Quick evaluations then go in chunks, and slow ones singly, so that
+    Each gets the functions once. Quick evaluations then go in chunks, and slow ones singly, so that
     those of unequal length still spread evenly.
     """
 
-    def __init__(self, count: int, task: Task):
+    def __init__(self, count: int, functions: Functions):
         import cloudpickle
         import loky
 
         # By reference, unpickling would import this package, and with it JAX.
-        for module in task_module, variables:
+        for module in functions_module, variables:
             cloudpickle.register_pickle_by_value(module)
         try:
-            pickled = cloudpickle.dumps(task)
+            pickled = cloudpickle.dumps(functions)
         finally:
-            for module in task_module, variables:
+            for module in functions_module, variables:
                 cloudpickle.unregister_pickle_by_value(module)
 
-        # Local functions travel by value too. `__main__` is where both can find the task.
+        # Local functions travel by value too. `__main__` is where both can find the functions.
         def receive(pickled: bytes) -> None:
             vars(sys.modules["__main__"])["_pss_task"] = functools.cache(lambda: loads(pickled))
 
@@ -78,7 +78,7 @@ class _Processes:
         loads = cloudpickle.loads
         self._count = loky.cpu_count() if count == -1 else count
         self._on_worker, self._chunk = evaluate, 1
-        environment = {"JAX_ENABLE_X64": str(int(task.x64))}  # for a function that imports it late
+        environment = {"JAX_ENABLE_X64": str(int(functions.x64))}  # for a function that imports it late
         self.pool = loky.ProcessPoolExecutor(
             self._count, initializer=receive, initargs=(pickled,), env=environment
         )
