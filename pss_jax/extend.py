@@ -5,8 +5,9 @@ from ._backend.checks import whole as check_whole
 from ._backend.pytree import pytree, static
 from ._backend.random import Draws
 from ._backend.tracing import with_fast_math
+from ._drivers.capacity import check_memory
 from ._methods.method import Method, unevaluated
-from ._minimize.compiling.verifier import why_not_jit
+from ._minimize.compiling.why_not_jit import why_not_jit
 from ._problem.points import Points, select
 from ._problem.space import Space
 
@@ -15,6 +16,7 @@ __all__ = [
     "Method",
     "Points",
     "Space",
+    "check_memory",
     "check_number",
     "check_whole",
     "pytree",

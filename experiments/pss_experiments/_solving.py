@@ -8,10 +8,11 @@ from tqdm import tqdm
 
 import pss_jax
 from pss_jax import Problem, Record, Result
-from pss_jax.extend import Method, why_not_jit
+from pss_jax.extend import Method, check_memory, why_not_jit
 
 _MOST_CHECKED = 1000  # of a sweep's answers, best first, that real calls must confirm
-_FIELDS = "fun", "violation", "success", "status", "nfev", "nit"
+_FIELDS = "x", "fun", "violation", "success", "status", "nfev", "nit"
+_OPTIONAL_FIELDS = "inequalities", "equalities", "standard_error"
 
 
 class Solved(NamedTuple):
@@ -33,6 +34,7 @@ class Loaded(NamedTuple):
         self, seed: int, method: Method, runs: int, history: bool, progress: bool | None = False
     ) -> Solved:
         """Do the runs as one program if that is trusted, before and after, or else on the host."""
+        check_memory(self.problem, method, runs, Record(history=history))
         key, obstacle = jax.random.key(seed), self._obstacle()
         if obstacle is None:
             options: Any = {"runs": runs, "record": Record(history=history), "progress": progress}
@@ -53,7 +55,8 @@ class Loaded(NamedTuple):
     ) -> Result:
         # Unless asked for, the bar appears only on a terminal, once the work proves long.
         look = {"disable": None, "delay": 2} if progress is None else {"disable": not progress}
-        results: list[Any] = []
+        fields = *_FIELDS, *_OPTIONAL_FIELDS, *["history"] * history
+        columns: Any = None
         with tqdm(total=runs * method.evaluations, unit="eval", **look) as bar:
 
             def count(x: Any) -> None:
@@ -66,15 +69,10 @@ class Loaded(NamedTuple):
             }
             for run in range(runs):
                 seed = jax.random.fold_in(key, run)
-                results.append(pss_jax.minimize(self.problem, method=method, seed=seed, **options))
-        fields = (
-            "x",
-            "inequalities",
-            "equalities",
-            "standard_error",
-            *_FIELDS,
-            *["history"] * history,
-        )
-        rows = [{name: result[name] for name in fields} for result in results]
-        columns = jax.tree.map(lambda *values: np.array(values), *rows)
+                result = pss_jax.minimize(self.problem, method=method, seed=seed, **options)
+                row = {name: result[name] for name in fields}
+                # Arrays from the start, since a result as Python objects is many times larger.
+                columns = columns or jax.tree.map(lambda v: np.repeat([v], runs, axis=0), row)
+                for column, value in zip(*map(jax.tree.leaves, (columns, row)), strict=True):
+                    column[run] = value
         return Result(**columns, maximize=self.problem.maximize)

@@ -29,6 +29,20 @@ def host_memory() -> float:
     return min(limits)
 
 
+def address_space() -> float:
+    """Find how much more this process may map under `ulimit -v`."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return math.inf
+    limit, used = resource.getrlimit(resource.RLIMIT_AS)[0], 0
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    with contextlib.suppress(OSError):
+        used = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return max(limit - used, 0)
+
+
 def device_memory(device: Any) -> float:
     """Find the memory that JAX may use on a device. A CPU reports none."""
     with contextlib.suppress(jax.errors.JaxRuntimeError):  # another host's device

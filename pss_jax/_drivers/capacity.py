@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.hardware import device_memory, host_memory
+from .._backend.hardware import address_space, device_memory, host_memory
+from .._methods.adaptive.method import AdaptivePSS
+from .._methods.method import Method
+from .._problem.problem import Problem
 from .job import Job
+from .result import Record
+from .stopping import StopRules
 
-_COPIES = 2  # results exist twice while they are gathered, and so do candidates
+_COPIES = 2  # results exist twice while they are gathered
+_STEPPING = 1.5  # outside one compiled loop, the old state outlives the making of the new
+_OUTCOME_BYTES = 500  # of the Python objects for one real call
 
 
 def variables(job: Job) -> int:
@@ -28,19 +35,60 @@ def recorded_numbers(job: Job) -> dict[str, int]:
     }
 
 
+def check_memory(
+    problem: Problem, method: Method, runs: int = 1, record: Record = Record()
+) -> None:
+    """Raise a ValueError that says what to lower, if a search cannot fit in memory.
+
+    `pss_run`, `sweep` and `minimize` make this check themselves.
+
+    Args:
+        problem, method: those of the search.
+        runs: how many are done, one after another, with their results kept.
+        record: what is kept of each generation.
+    """
+    require_memory(Job.checked(problem, method, None, StopRules(None, None, None), record), runs)
+
+
 def require_memory(job: Job, runs: int, at_once: int = 1, devices: Sequence[Any] = ()) -> None:
-    """Check the results of all runs, and the candidates of those that a device holds at once."""
-    size = variables(job)
+    """Check the results of all runs, and the searches that a device holds at once."""
+    size, itemsize = variables(job), jnp.result_type(float).itemsize
     per_run = recorded_numbers(job) | {"ask for fewer runs": size + 4}
-    numbers = {advice: runs * count for advice, count in per_run.items()}
-    smaller = "use a smaller population" + " or chunk" * (at_once > 1)
-    numbers[smaller] = at_once * job.method.population * size
-    needed = _COPIES * sum(numbers.values()) * jnp.result_type(float).itemsize
-    limits = {"this machine": host_memory()}
-    limits |= {str(device): device_memory(device) for device in devices or jax.local_devices()[:1]}
-    place = min(limits, key=limits.__getitem__)
+    needs = {advice: float(_COPIES * runs * count * itemsize) for advice, count in per_run.items()}
+    smaller = _smaller_search(job.method, size) + ", or a smaller chunk" * (at_once > 1)
+    needs[smaller] = at_once * _search_numbers(job.method, size) * itemsize
+    _require(needs, runs, devices)
+
+
+def require_memory_on_host(size: int, method: Method, records: bool) -> None:
+    """Check one run of `minimize`, and the record of all its evaluations if it `records`."""
+    each = _OUTCOME_BYTES + 8 * size
+    search = _STEPPING * 8 * _search_numbers(method, size) + method.population * each
+    record = records * _COPIES * method.evaluations * each
+    advice = "lower max_evals, or leave out record_evaluations"
+    _require({_smaller_search(method, size): search, advice: record}, 1, ())
+
+
+def _search_numbers(method: Method, size: int) -> int:
+    """Count a search's state and temporaries. The factors are fitted to XLA's memory analysis."""
+    parts = jax.tree.leaves(method, lambda node: isinstance(node, AdaptivePSS))
+    adaptive = sum(isinstance(part, AdaptivePSS) for part in parts)
+    rows = 4 * method.population + 170 * adaptive if adaptive else 2 * method.population
+    return rows * (size + 2)
+
+
+def _smaller_search(method: Method, size: int) -> str:
+    population = "batch" if isinstance(method, AdaptivePSS) else "population"
+    return f"use a smaller {population} than {method.population:,} or fewer variables than {size:,}"
+
+
+def _require(needs: dict[str, float], runs: int, devices: Sequence[Any]) -> None:
+    """`needs` holds bytes, under the advice that would lower them."""
+    limits = {str(device): device_memory(device) for device in devices or jax.local_devices()[:1]}
+    limits |= {"this machine": host_memory(), "this process's address space": address_space()}
+    needed, place = sum(needs.values()), min(limits, key=limits.__getitem__)
     if needed > limits[place]:
-        advice = max(numbers, key=numbers.__getitem__)
+        advice = max(needs, key=needs.__getitem__)
         fewer = ", or ask for fewer runs" if runs > 1 and "runs" not in advice else ""
         raise ValueError(
             f"{runs:,} run{'s' * (runs > 1)} would need {needed / 1e9:,.1f} GB of memory, and"

@@ -1,7 +1,9 @@
-"""Turn what `minimize` was given into a functions to evaluate and a flat box to search."""
+"""Turn what `minimize` was given into the functions to evaluate and a flat box to search."""
 
 import dataclasses
 import functools
+import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.checks import number
+from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.space import check_start
@@ -47,8 +50,33 @@ def functions_of(
     )
 
 
+def read_method(method: Any, max_evals: int | None) -> Method:
+    method = AdaptivePSS() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as PSS(), got {method!r}")
+    return method if max_evals is None else method.with_budget(max_evals)
+
+
+def count_variables(fun: Any, bounds: Any, x0: Any) -> int:
+    """Count without copying anything. `read` finds what is wrong with the bounds."""
+    if isinstance(fun, Problem) and bounds is None:
+        return sum(map(np.size, jax.tree.leaves(fun.lower)))
+    if isinstance(bounds, Mapping):
+        pairs = (pair for pair in bounds.values() if isinstance(pair, Sequence | np.ndarray))
+        return sum(max(map(np.size, pair), default=0) for pair in pairs)
+    if hasattr(bounds, "lb"):
+        return max(np.size(bounds.lb), np.size(bounds.ub), math.prod(np.shape(x0)[-1:]))
+    return operator.length_hint(bounds)
+
+
 def read(
-    functions: Functions, bounds: Any, x0: Any, scales: Scales, maximize: bool, keep_feasible: bool, key: Any
+    functions: Functions,
+    bounds: Any,
+    x0: Any,
+    scales: Scales,
+    maximize: bool,
+    keep_feasible: bool,
+    key: Any,
 ) -> Arguments:
     """Read the variables in whichever form they come."""
     if isinstance(functions.objective, Problem) and bounds is None:
@@ -115,7 +143,8 @@ def common_keys(key: Any, method: Method) -> Callable[[int], Any]:
 
 def _common_key(key: Any, population: int, repeats: np.ndarray, number: int) -> Any:
     generation = number // population
-    return jax.random.fold_in(key, number if repeats[generation] else generation * population)
+    is_repeat = generation < len(repeats) and repeats[generation]
+    return jax.random.fold_in(key, number if is_repeat else generation * population)
 
 
 def as_rows(points: Any, count: int) -> np.ndarray:
@@ -124,7 +153,9 @@ def as_rows(points: Any, count: int) -> np.ndarray:
     )
 
 
-def _of_named(functions: Functions, bounds: Any, x0: Any, scales: Scales, maximize: bool) -> Arguments:
+def _of_named(
+    functions: Functions, bounds: Any, x0: Any, scales: Scales, maximize: bool
+) -> Arguments:
     lower, upper = {}, {}
     for name, pair in bounds.items():
         if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:

@@ -50,7 +50,7 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
         limits = np.broadcast_arrays(bounds.lb, bounds.ub, np.empty(np.shape(x0)[-1:] or 1))
         return np.array(limits[0], float), np.array(limits[1], float)
     # Iterating over a DataFrame would give the names of its columns.
-    pairs = np.array(bounds if getattr(bounds, "ndim", 0) == 2 else list(bounds), object)
+    pairs = np.asarray(bounds) if getattr(bounds, "ndim", 0) == 2 else np.array([*bounds], object)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError("bounds must be one (low, high) pair for each variable, or a Bounds")
     return pairs[:, 0].astype(float), pairs[:, 1].astype(float)

@@ -7,12 +7,14 @@ import contextlib
 import dataclasses
 import math
 import sys
-import time
-import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from .outcome import Outcome
+
+_LONGEST_CAUSE = 200  # characters
 
 
 class Constraint(NamedTuple):
@@ -42,18 +44,6 @@ class Constraint(NamedTuple):
         return values, inequalities, values[equal] - low[equal]
 
 
-class Outcome(NamedTuple):
-    """What one candidate came to. The arrays are None without constraints, or if those failed."""
-
-    value: float
-    violation: float = 0.0
-    constraints: Any = None  # as the user's functions gave them
-    inequalities: Any = None
-    equalities: Any = None
-    skipped: bool = False  # the objective was kept from this infeasible point
-    failed: bool = False  # it raised an exception at this infeasible point
-
-
 @dataclasses.dataclass(eq=False)
 class Functions:
     """What there is to compute for each candidate. It can be pickled if the functions can."""
@@ -70,11 +60,6 @@ class Functions:
     needs_jax_input: bool = False
     returned_jax: bool = False
     axes_checked: bool = False
-    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
-
-    def __dask_tokenize__(self) -> str:
-        """Spare Dask from hashing the user's functions, which is slow and can fail."""
-        return self.token
 
     @property
     def code(self) -> tuple[Any, ...]:
@@ -84,38 +69,28 @@ class Functions:
     def point(self, vector: Any) -> Any:
         return vector if self.unravel is None else self.unravel(vector)
 
-    def outcomes(self, rows: np.ndarray, first: int = 0) -> Iterator[list[Outcome]]:
-        """Evaluate the rows, numbered from `first`, and yield after each call of the objective."""
-        if self.batch is not None:
-            yield self._evaluate(rows, first)
-            return
-        for index in range(len(rows)):
-            yield self._evaluate(rows[index : index + 1], first + index)
+    def describe(self, x: np.ndarray) -> str:
+        with np.printoptions(floatmode="unique"):
+            return f"x = {self.point(x)!r}" if x.ndim == 1 else f"one of these rows:\n{x!r}"
 
     def evaluate(self, rows: np.ndarray, first: int = 0) -> list[Outcome]:
+        """Evaluate the rows, numbered from `first`, in the caller's precision."""
         with self.precision():
-            return [outcome for group in self.outcomes(rows, first) for outcome in group]
+            if self.batch is not None:
+                return self.call(rows, first)
+            return [self.call(row[None], number)[0] for number, row in enumerate(rows, first)]
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """Restore the caller's precision, which is per thread."""
         jax = sys.modules.get("jax")
         return contextlib.nullcontext() if jax is None else jax.enable_x64(self.x64)
 
-    def on_worker(self, job: tuple[int, np.ndarray]) -> tuple[list[tuple[Any, ...]], float]:
-        """Give plain tuples, which pickle fast, and the longest time that one took."""
-        (first, rows), outcomes, longest = job, [], 0.0
-        for index in range(len(rows)):
-            began = time.perf_counter()
-            outcomes.append(tuple(self.evaluate(rows[index : index + 1], first + index)[0]))
-            longest = max(longest, time.perf_counter() - began)
-        return outcomes, longest
-
     def objective_at(self, rows: Any, number: int, xp: Any = np) -> Any:
         """Call the objective once, on all rows or the only one, and check what it returns."""
         x = rows[0] if self.batch is None else rows if self.batch == "rows" else rows.T
         keywords = {} if self.noise is None else {"key": self.noise(number)}
         form = self.point if self.batch != "columns" else _itself
-        output = self._call(self.objective, x, form, self.args, keywords)
+        output = self._apply(self.objective, x, form, self.args, keywords)
         if isinstance(output, float) and len(rows) == 1:  # the usual case, kept quick
             return [output]
         self.returned_jax |= type(output).__module__.startswith("jax")
@@ -123,13 +98,13 @@ class Functions:
 
     def constraint_at(self, constraint: Constraint, x: Any, xp: Any = np) -> tuple[Any, Any, Any]:
         form = _itself if constraint.takes_vector else self.point
-        return constraint.split(self._call(constraint.function, x, form, constraint.args, {}), xp)
+        return constraint.split(self._apply(constraint.function, x, form, constraint.args, {}), xp)
 
     def violation(self, inequalities: Any, equalities: Any, xp: Any = np) -> Any:
         excess = xp.concatenate([inequalities, abs(equalities) - self.tolerance])
         return xp.sum(xp.maximum(excess, 0))
 
-    def _call(self, function: Any, x: Any, form: Any, args: Any, keywords: Any) -> Any:
+    def _apply(self, function: Any, x: Any, form: Any, args: Any, keywords: Any) -> Any:
         if not self.needs_jax_input:
             try:
                 return function(form(x.copy()), *args, **keywords)  # which it may overwrite
@@ -144,7 +119,8 @@ class Functions:
         args = jax.tree.map(lambda a: jax.numpy.asarray(a) if _is_numeric(a) else a, args)
         return function(form(jax.numpy.asarray(x, float)), *args, **keywords)
 
-    def _evaluate(self, rows: np.ndarray, number: int) -> list[Outcome]:
+    def call(self, rows: np.ndarray, number: int) -> list[Outcome]:
+        """Evaluate one row, or a batch if the objective takes that."""
         if not self.constraints:
             return [Outcome(float(value)) for value in self._objective(rows, number)]
         # The constraints to keep come before the objective, and the others after it.
@@ -153,7 +129,8 @@ class Functions:
         failed, values = np.zeros(len(rows), bool), np.full(len(rows), np.nan)
         try:
             values[~skipped] = self._objective(rows[~skipped], number)
-        except Exception:
+        except Exception as error:
+            cause = f"exception: {type(error).__name__}: {error}"[:_LONGEST_CAUSE]
             parts = list(map(self._constraints_if_possible, rows, parts))
             failed = ~skipped & [self._summary(found).violation > 0 for found in parts]
             if not failed.any():
@@ -168,7 +145,8 @@ class Functions:
                 complete = self._constraints_if_possible if was_skipped else self._constraints
                 found = complete(x, found)
             summary = self._summary(found)
-            outcomes.append(summary._replace(value=value, skipped=was_skipped, failed=has_failed))
+            failure = cause if has_failed else None
+            outcomes.append(summary._replace(value=value, skipped=was_skipped, failure=failure))
         return outcomes
 
     def _objective(self, rows: np.ndarray, number: int) -> Sequence[float]:
@@ -215,9 +193,7 @@ class Functions:
         return Outcome(math.nan, violation, values, inequalities, equalities)
 
     def _note(self, error: Exception, what: str, x: np.ndarray) -> None:
-        with np.printoptions(floatmode="unique"):
-            where = f"x = {self.point(x)!r}" if x.ndim == 1 else f"one of these rows:\n{x!r}"
-        error.add_note(f"This came from {what}, at {where}")
+        error.add_note(f"This came from {what}, at {self.describe(x)}")
 
 
 def _itself(x: Any) -> Any:

@@ -1,27 +1,29 @@
 """The front door for SciPy users."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
 from .._backend.checks import number
+from .._drivers.capacity import require_memory_on_host
 from .._drivers.job import Job
 from .._drivers.progress import progress_bar
 from .._drivers.result import Record
 from .._drivers.stopping import Status, StopRules
-from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import Method
 from .._problem.problem import Problem
 from .._storage.checkpoint import FilePath
-from . import conventions, report, arguments, steps
+from . import arguments, conventions, report, steps
 from .checkpointer import Checkpointer
 from .search import Search
-from .workers.choose import in_this_thread, open_workers
+from .workers.choose import evaluator_for
+from .workers.deadline import Deadline
+from .workers.evaluator import Evaluator, InThisThread
 
 
 def minimize(
@@ -48,6 +50,7 @@ def minimize(
     patience: int | None = None,
     tol: float | None = None,
     max_time: float | None = None,
+    timeout: float | None = None,
     jit: bool | None = None,
     fast_math: bool = True,
     rng: Any = None,
@@ -93,6 +96,8 @@ def minimize(
         patience: stop after this many generations without an improvement.
         tol: stop once the restarts of `AdaptivePSS` keep ending this near the best value.
         max_time: stop after this many seconds.
+        timeout: the seconds that one evaluation may take before it is ended and counts as failed.
+            Without `workers`, evaluations then run in one other process.
         jit: True compiles `fun`, and False calls it for every evaluation. By default it is
             compiled if it is inert JAX code, and for as long as that reproduces real calls.
         fast_math: as for `Problem`, if `fun` is compiled.
@@ -106,52 +111,60 @@ def minimize(
     Returns:
         A `scipy.optimize.OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nfev`,
         `nit` and `history`; `violation` and `maxcv`, the sum and the largest of the constraints'
-        violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the exceptions at
-        infeasible points; `standard_error`, that of a noisy `fun`; `compiled` and
-        `why_not_compiled`; and `evaluations`, if recorded.
+        violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the evaluations that
+        timed out, crashed or raised at an infeasible point, and `failures`, the `x` and `cause` of
+        each; `standard_error`, that of a noisy `fun`; `compiled` and `why_not_compiled`; and
+        `evaluations`, if recorded.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
     >>> result.x.round(3) + 0, result.compiled
     (array([1., 0.]), False)
     """
     conventions.refuse_others(others, inspect.signature(minimize).parameters)
-    seconds = math.inf if max_time is None else number("max_time", max_time, 0)
-    deadline = time.monotonic() + seconds
+    deadline = Deadline(math.inf if max_time is None else number("max_time", max_time, 0))
     notify = None if callback is None else conventions.read_callback(callback)
     seed = seed if rng is None else rng
-    functions = arguments.functions_of(fun, args, constraints, keep_feasible, equality_tolerance, vectorized)
+    functions = arguments.functions_of(
+        fun, args, constraints, keep_feasible, equality_tolerance, vectorized
+    )
     scales = arguments.Scales(integrality, log, step)
+    method, stop = (
+        arguments.read_method(method, max_evals),
+        StopRules.checked(target, patience, tol),
+    )
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    may_stop_early = stop.can_stop or deadline.is_set or callback is not None
+    size = arguments.count_variables(fun, bounds, x0)
+    require_memory_on_host(size, method, records=record_evaluations and not may_stop_early)
 
     with jax.enable_x64(True):
         key = conventions.read_seed(seed)
-        functions, box, x0 = arguments.read(functions, bounds, x0, scales, maximize, keep_feasible, key)
+        functions, box, x0 = arguments.read(
+            functions, bounds, x0, scales, maximize, keep_feasible, key
+        )
         box = dataclasses.replace(box, stochastic=True) if noisy or functions.noise else box
-        job = _job(box, method, max_evals, x0, StopRules.checked(target, patience, tol), fast_math)
+        box = box if fast_math else dataclasses.replace(box, fast_math=False)
+        job = Job.checked(box, method, x0, stop, Record())
         checkpointer = Checkpointer(checkpoint, job.method, checkpoint_interval, record_evaluations)
         job = job._replace(method=checkpointer.method)
         if isinstance(fun, Problem) and fun.common_keys:
             functions.noise = arguments.common_keys(key, job.method)
-        state, run_log = checkpointer.resume(steps.begin(key, job), functions, any_seed=seed is None)
-        with open_workers(workers, functions) as evaluate:
-            search = Search(functions, job, evaluate, state, run_log)
-            _choose_calls(search, jit, workers)
+        evaluator = evaluator_for(functions, workers, timeout, deadline)
+        with contextlib.closing(evaluator):
+            state, run_log = checkpointer.resume(steps.begin(key, job), evaluator, seed is None)
+            search = Search(job, evaluator, state, run_log, checkpointer.write)
+            _choose_calls(search, jit, evaluator)
+            if jit and checkpoint is not None:
+                search.take_samples()
             _finish(search, checkpointer, notify, deadline, progress)
         return report.final(search)
 
 
-def _job(
-    box: Problem, method: Any, max_evals: int | None, x0: Any, stop: StopRules, fast_math: bool
-) -> Job:
-    box = box if fast_math else dataclasses.replace(box, fast_math=False)
-    job = Job.checked(box, AdaptivePSS() if method is None else method, x0, stop, Record())
-    return job if max_evals is None else job._replace(method=job.method.with_budget(max_evals))
-
-
-def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
-    if not in_this_thread(workers):
+def _choose_calls(search: Search, jit: bool | None, evaluator: Evaluator) -> None:
+    if not isinstance(evaluator, InThisThread):
         if jit:
-            raise ValueError("workers call fun on the host, so they cannot go with jit=True")
-        search.use_real_calls("workers were given")
+            raise ValueError("workers and timeout need real calls, so they cannot go with jit=True")
+        search.use_real_calls("workers or a timeout were given")
     elif search.functions.noise is not None:
         if jit:
             raise ValueError("minimize does not compile a stochastic Problem; pss_run does")
@@ -160,7 +173,9 @@ def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
         if jit:
             raise ValueError("compiled, a noisy fun would lose its noise; pass jit=False")
         search.use_real_calls("it is noisy")
-    elif jit is None and any(constraint.keep_feasible for constraint in search.functions.constraints):
+    elif jit is None and any(
+        constraint.keep_feasible for constraint in search.functions.constraints
+    ):
         search.use_real_calls("a program could not keep it from infeasible points")
     elif jit is None:
         search.compile_if_verified()
@@ -171,24 +186,29 @@ def _choose_calls(search: Search, jit: bool | None, workers: Any) -> None:
 
 
 def _finish(
-    search: Search, checkpointer: Checkpointer, notify: Any, deadline: float, progress: bool | None
+    search: Search,
+    checkpointer: Checkpointer,
+    notify: Any,
+    deadline: Deadline,
+    progress: bool | None,
 ) -> None:
     """Advance to the end, with what only the host can do between generations."""
     budget = search.job.method.evaluations
     try:
         with progress_bar(progress, budget, "eval", search.spent) as bar:
+            shown = search.spent
             while not search.finished:
-                spent = search.spent
-                if not search.advance(deadline, single=notify is not None):
+                if not search.advance(single=notify is not None):
                     continue
-                bar.update(search.spent - spent)
-                checkpointer.write(search.state, search.run_log)
+                bar.update(search.spent - shown)
+                shown = search.spent
+                checkpointer.write(search.state, search.log)
                 if notify is not None:
                     so_far = report.so_far(search)
                     with search.functions.precision():
                         if notify(so_far, search.spent / budget):
                             search.reason = search.reason or Status.CALLBACK_STOPPED
-                if time.monotonic() > deadline and not search.finished:
+                if deadline.passed and not search.finished:
                     search.reason = Status.OUT_OF_TIME
     finally:
-        checkpointer.write(search.state, search.run_log, now=True)
+        checkpointer.write(search.state, search.log, now=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .functions import Outcome
+from .outcome import Outcome
 
 _REMEMBERED = 64  # points; a search comes back to recent ones, if to any
 _SAME = 1e-9  # relative; threads may add up a sum in another order

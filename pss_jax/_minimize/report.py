@@ -1,11 +1,13 @@
 """Put a run of `minimize` in SciPy's terms."""
 
+import collections
 from typing import Any
 
 import numpy as np
 
 from .._backend.compile import call
 from .._drivers.stopping import Status, verdict
+from .run_log import Failure
 from .search import Search, best_of
 
 _MESSAGES = {
@@ -18,6 +20,7 @@ _MESSAGES = {
     Status.OUT_OF_TIME: "The time limit was reached.",
     Status.CALLBACK_STOPPED: "The callback stopped the search.",
 }
+_NOTHING_FINISHED = "The time limit was reached before any evaluation had finished."
 _NOISE_WARNING = (
     " The objective gave two values at one point, so fun may be only a lucky draw."
     " Pass noisy=True to get the point with the best mean."
@@ -27,9 +30,10 @@ _NOISE_WARNING = (
 def so_far(search: Search) -> Any:
     from scipy.optimize import OptimizeResult  # slow to import
 
-    run_log, cut = search.run_log, search.cut
+    log = search.log
+    cut = [outcome for _, outcome in log.unfinished.values()]
     x, best = best_of(search.latest)
-    number, real = run_log.checked
+    number, real = log.checked
     error = search.latest.standard_error
     misses = [rows for rows in (best.inequalities, best.equalities) if rows is not None]
     if best.equalities is not None:
@@ -43,9 +47,9 @@ def so_far(search: Search) -> Any:
         maxcv=best.violation if np.isnan(maxcv) else maxcv,
         inequalities=best.inequalities,
         equalities=best.equalities,
-        nfev=search.spent - run_log.skipped - sum(outcome.skipped for outcome in cut),
-        nfail=run_log.failed + sum(outcome.failed for outcome in cut),
-        nit=len(run_log.history) + bool(cut) - 1,
+        nfev=search.spent - log.skipped - sum(outcome.skipped for outcome in cut),
+        nfail=log.failed + sum(outcome.failed for outcome in cut),
+        nit=len(log.history) + bool(cut) - 1,
     )
 
 
@@ -55,18 +59,28 @@ def final(search: Search) -> Any:
     status = Status(int(status))
     if status == Status.NOT_FINITE and 0 < result.violation < np.inf:
         status = Status.INFEASIBLE  # where the objective was never called, or failed
-    history = np.array(search.run_log.history + [searched] * bool(search.cut))
+    history = np.array(search.log.history + [searched] * bool(search.log.unfinished))
     # A program's rounding must not show in the history either.
     low, high = sorted([searched, result.fun])
     history[(low <= history) & (history <= high)] = result.fun
+    message = _MESSAGES[status] if search.spent else _NOTHING_FINISHED
     untold_noise = search.repeats.differed and not search.latest.space.noisy
+    failures = search.log.all_failures(search.functions)
     result.update(
         success=bool(success),
         status=status,
-        message=_MESSAGES[status] + _NOISE_WARNING * untold_noise,
+        message=message + _NOISE_WARNING * untold_noise + _about(failures),
+        failures=failures,
         history=history,
-        compiled=search.run_log.compiled,
+        compiled=search.log.compiled,
         why_not_compiled=search.why_not_compiled,
-        evaluations=search.run_log.evaluations(search.functions, search.latest.space.size),
+        evaluations=search.log.evaluations(search.functions, search.latest.space.size),
     )
     return result
+
+
+def _about(failures: list[Failure]) -> str:
+    kinds = collections.Counter(failure.cause.partition(":")[0] for failure in failures)
+    verbs = {"timeout": "timed out", "crash": "crashed"}
+    counts = " and ".join(f"{kinds[kind]:,} {verb}" for kind, verb in verbs.items() if kinds[kind])
+    return f" Of the evaluations, {counts}." if counts else ""

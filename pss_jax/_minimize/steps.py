@@ -14,8 +14,7 @@ from .._drivers.job import Job
 from .._drivers.stopping import StopRules
 from .._methods.method import Method, State
 from .._problem.constraints import Counts
-from .run_log import columns
-from .functions import Outcome
+from .outcome import Outcome, columns
 
 LONGEST_STRETCH = 4096  # generations in one compiled call
 # One run of a method takes less time than compiling it.
@@ -51,22 +50,19 @@ def counted(state: State, method: Method, outcomes: list[Outcome]) -> State:
 def tell(
     state: State, job: Job, rows: np.ndarray, outcomes: list[Outcome]
 ) -> tuple[State, np.ndarray, float, int]:
-    """Give the new state, its candidates, its best value and the stop rule that holds.
-
-    Rows without an outcome count as failures.
-    """
+    """Give the new state, its candidates, its best value and the stop rule that holds."""
     # An infeasible point without a value still shows the way to the feasible ones.
     worst = -np.inf if state.space.maximize else np.inf
     table = np.full(
         (len(rows), 1 + state.space.constrained + sum(state.space.counts or ())), np.nan
     )
-    table[: len(outcomes), 0] = [worst if o.skipped or o.failed else o.value for o in outcomes]
+    table[:, 0] = [worst if o.skipped or o.failed else o.value for o in outcomes]
     if state.space.constrained:
         found = columns(outcomes)
         known = np.column_stack([found["violation"], found["inequalities"], found["equalities"]])
         if known.shape[1] not in (1, table.shape[1] - 1):
             raise ValueError("the constraints must give the same number of values at every point")
-        table[: len(outcomes), 1 : 1 + known.shape[1]] = known
+        table[:, 1 : 1 + known.shape[1]] = known
     state, candidates, summary = _call(_tell_and_ask, state, job.method, job.stop, rows, table)
     best, reason = np.asarray(summary).tolist()
     return state, np.asarray(candidates), best, int(reason)

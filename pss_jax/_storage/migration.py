@@ -31,4 +31,24 @@ def migrated(stored: Arrays, fresh: Arrays) -> Arrays:
         )
         if version < 3 or changed:
             renewed.append(owner + ".")
+    if version < 4 and "record.number" in stored:
+        stored = stored | _tables_from_record(stored)
     return stored | {name: leaf for name, leaf in fresh.items() if name.startswith(tuple(renewed))}
+
+
+def _tables_from_record(stored: Arrays) -> Arrays:
+    """Before version 4 the record was the only table, and only an exception was a failure."""
+    record = {name.removeprefix("record."): a for name, a in stored.items() if "record." in name}
+    record["failure"] = record["failed"].astype(int)
+    first_unfinished = int(stored["state.generation"]) * int(stored["population"])
+    is_unfinished = record["number"] >= first_unfinished
+    rows = {
+        "record": np.ones_like(is_unfinished),
+        "unfinished": is_unfinished,
+        "failures": record["failed"] & ~is_unfinished,
+    }
+    causes = np.array(["", "exception: at an infeasible point"])
+    tables = {f"{table}.causes": causes for table in rows}
+    return tables | {
+        f"{t}.{name}": a[kept] for t, kept in rows.items() for name, a in record.items()
+    }

@@ -18,6 +18,7 @@ import pytest
 import scipy.linalg
 
 import pss_functions
+from helpers import output_of, python
 from pss_jax import PSS, Problem, minimize
 from pss_jax._minimize.compiling.snapshot import snapshot
 from pss_jax.extend import why_not_jit
@@ -161,6 +162,45 @@ def test_float64_sharpens_a_function_but_never_changes_it(jit):
     assert noisy.compiled and sharp.compiled
     np.testing.assert_allclose(noisy.x, drawn, atol=0.02)
     np.testing.assert_allclose(sharp.x, 1, atol=1e-11, rtol=0)
+
+
+def test_a_guarded_loop_runs_only_where_real_calls_run_it():
+    """In another process, because a compiled loop that never ends cannot be interrupted."""
+    run = python(
+        """
+        import jax, jax.numpy as jnp
+        from jax import lax
+        from pss_jax import PSS, Problem, minimize
+        from pss_jax.extend import why_not_jit
+
+        def doubling(rate):
+            grow = lambda s: (s[0] * rate, s[1] + 1)
+            return lax.while_loop(lambda s: s[0] < 2, grow, (1.0, 0.0))[1]
+
+        @jax.jit
+        def by_cond(x):
+            return lax.cond(x[0] > 0.01, doubling, lambda rate: 100.0, 1 + x[0]) + 100 * x[0]
+
+        @jax.jit
+        def by_loop(x):
+            unknown = lambda years: (years == 100) & (x[0] > 0.01)
+            return lax.while_loop(unknown, lambda _: doubling(1 + x[0]), 100.0) + 100 * x[0]
+
+        @jax.jit
+        def in_float32(x):  # 1e-12 stops adding anything only there
+            return lax.while_loop(lambda s: (s + 1e-12 != s), lambda s: s + 1e-12, x[0] + 1)
+
+        for f in by_cond, by_loop, in_float32:
+            options = dict(bounds=[(-0.1, 0.5)], method=PSS(10, 4))
+            found, real = minimize(f, **options), minimize(f, **options, jit=False)
+            assert found.compiled, found.why_not_compiled
+            assert abs(found.fun - real.fun) < 1e-5
+            print(why_not_jit(Problem(f, [-0.1], [0.5])))
+        """
+    )
+    by_cond, by_loop, in_float32 = output_of(run).splitlines()
+    assert "may not end when batched" in by_cond
+    assert (by_loop, in_float32) == (by_cond, "None")
 
 
 def test_a_debugging_callback_is_an_effect():

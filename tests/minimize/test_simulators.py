@@ -56,6 +56,8 @@ def test_an_exception_at_an_infeasible_point_is_a_failed_evaluation():
     x, fun = result.evaluations.x, result.evaluations.fun
     assert result.success
     assert 0 < result.nfail == np.sum(x[:, 0] <= x[:, 1]) == np.isnan(fun).sum()
+    np.testing.assert_array_equal([failure.x for failure in result.failures], x[np.isnan(fun)])
+    assert result.failures[0].cause.startswith("exception: ValueError")
 
 
 def test_any_other_exception_arrives_with_its_point():
@@ -174,7 +176,7 @@ def test_the_record_survives_a_crash_and_spares_its_evaluations(tmp_path):
             minimize(fragile, BOX, checkpoint=tmp_path / "run", record_evaluations=True, **options)
     resumed = minimize(fragile, BOX, checkpoint=tmp_path / "run", **options)
     whole = minimize(barrier, BOX, record_evaluations=True, **options)
-    assert len(calls) == 200 + 2 + 1  # the two interrupted, and a check of the best point
+    assert len(calls) == 200 + 2 + 1 + 3  # the two interrupted, and the checks of two resumes
     assert resumed.nfail == whole.nfail
     for found, expected in zip(resumed.evaluations, whole.evaluations, strict=True):
         np.testing.assert_array_equal(found, expected)

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import sys
 import time
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from helpers import output_of, python
 from pss_jax import PSS, minimize
+
+FORK = multiprocessing.get_context("fork")
 
 
 def solve(objective, workers):
@@ -37,7 +39,7 @@ def test_processes_may_call_jax_and_change_nothing(alone):
 
 
 def test_a_process_pool_does_not_fork_from_jaxs_threads(alone):
-    with ProcessPoolExecutor(1) as pool:
+    with ProcessPoolExecutor(1, FORK) as pool, pytest.warns(RuntimeWarning, match="stands in"):
         np.testing.assert_array_equal(solve(away_from_home(), pool).history, alone)
 
 
@@ -52,30 +54,6 @@ def test_a_workers_exception_is_the_users_own():
     with pytest.raises(KeyError, match="mesh") as raised:
         solve(lambda x: {}["mesh"], 2)
     assert "at x = array([" in raised.value.__notes__[0]
-
-
-def test_a_dask_cluster_changes_nothing():
-    cluster = python("""
-        import os
-        from distributed import Client, LocalCluster
-        from pss_jax import PSS, minimize
-
-        def solve(workers):
-            local = workers is None
-
-            def objective(x, home):
-                assert (os.getpid() == home) == local
-                return x @ x
-
-            return minimize(objective, [(0, 1)], os.getpid(), method=PSS(6, 4), workers=workers)
-
-        options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-        with LocalCluster(**options) as cluster, Client(cluster) as client:
-            for workers in None, client, client.get_executor(), client.map:
-                print(solve(workers).history.tolist())
-    """)
-    alone, by_client, by_executor, by_map = output_of(cluster).splitlines()
-    assert alone == by_client == by_executor == by_map
 
 
 def test_workers_start_without_jax_and_share_slow_evaluations_evenly(tmp_path):

@@ -1,9 +1,11 @@
+import math
 import shutil
 import signal
 import zipfile
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint, minimize_scalar
@@ -35,7 +37,7 @@ def bowl(x):
 
 
 def solve(path, objective=bowl, **changes):
-    options = {"bounds": BOX, "method": METHOD, "checkpoint": path, "checkpoint_interval": 0}
+    options = {"bounds": BOX, "method": METHOD, "checkpoint": path}
     return minimize(objective, **options | changes)
 
 
@@ -46,7 +48,7 @@ def assert_same_result(a, b):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
-def test_an_exception_loses_only_the_unfinished_generation(tmp_path, error):
+def test_an_exception_loses_only_its_own_evaluation(tmp_path, error):
     calls = []
 
     def fragile(x):
@@ -58,7 +60,7 @@ def test_an_exception_loses_only_the_unfinished_generation(tmp_path, error):
     with pytest.raises(error):
         solve(tmp_path / "run", fragile, checkpoint_interval=1000)
     assert_same_result(solve(tmp_path / "run", fragile), solve(None))
-    assert len(calls) == 125 + 1 + 80  # the one more checks that the objective is the same
+    assert len(calls) == 200 + 1 + 4  # the four check that the objective is the same
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
@@ -87,6 +89,7 @@ def test_a_signalled_process_resumes_to_the_same_result(tmp_path, name):
     assert victim.returncode == -getattr(signal, name)
     with np.load(tmp_path / "run") as stored:
         assert stored["state.generation"] == 9
+        assert stored["unfinished.number"].tolist() == [90, 91, 92, 93, 94]
     assert_same_result(solve(tmp_path / "run"), solve(None))
 
 
@@ -121,7 +124,7 @@ def test_a_state_saved_in_one_process_goes_on_in_another(tmp_path):
     assert output_of(other).strip() == str(state.x.tolist())
     np.testing.assert_allclose(state.x, pss_run(KEY, problem, method).x, rtol=1e-9)
     with np.load(tmp_path / "state", allow_pickle=False) as stored:
-        assert dict(stored)["version"] == 3
+        assert dict(stored)["version"] == 4
 
 
 @pytest.fixture
@@ -153,6 +156,67 @@ def test_another_runs_file_is_refused_and_left_alone(finished, changes, reason):
     assert_refused(finished, reason, **changes)
 
 
+def at_most(limit, low=-np.inf):
+    return NonlinearConstraint(lambda x: x[0], low, limit)
+
+
+def fit(centre, offset=0.0):
+    return lambda x: offset + np.sum((x - centre) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "reason"),
+    [
+        ({"constraints": at_most(0)}, {"constraints": at_most(4)}, "inequality 0"),
+        ({"constraints": at_most(3)}, {"constraints": at_most(3.001)}, "inequality 0"),
+        ({"constraints": at_most(3)}, {"constraints": at_most(3, -9)}, "inequalit|number of"),
+        ({"objective": fit(1e-3)}, {"objective": fit(2e-3)}, "the objective"),
+        ({"objective": fit(0, 1e6)}, {"objective": fit(1e-3, 1e6)}, "the objective"),
+        ({"objective": lambda x: 1e-20 * bowl(x)}, {"objective": lambda x: 2e-20 * bowl(x)}, "the"),
+        ({}, {"objective": lambda x: min(bowl(x), 1)}, "one of its first points"),
+        ({"jit": True}, {"jit": True, "objective": lambda x: bowl(x).clip(0, 1)}, "first points"),
+    ],
+    ids=["active", "inactive", "added", "data", "offset", "tiny", "elsewhere", "compiled"],
+)
+def test_a_changed_problem_is_refused_and_the_same_one_is_not(tmp_path, before, after, reason):
+    first = solve(tmp_path / "run", **before)
+    assert_refused(tmp_path / "run", reason, **after)
+    assert_same_result(solve(tmp_path / "run", **before), first)
+
+
+@pytest.mark.parametrize("noise", [1e-12, 1.0])
+def test_noise_resumes_but_hides_no_change(tmp_path, noise):
+    rng, path = np.random.default_rng(), tmp_path / "run"
+
+    def noisy(offset):
+        return lambda x: bowl(x) + offset + noise * rng.normal()
+
+    first = solve(path, noisy(0), constraints=at_most(3))
+    assert_same_result(solve(path, noisy(0), constraints=at_most(3)), first)
+    assert_refused(path, "inequality 0", objective=noisy(0), constraints=at_most(4))
+    assert_refused(path, "the objective", objective=noisy(1e9 * noise), constraints=at_most(3))
+
+
+@pytest.mark.parametrize("common_keys", [False, True])
+def test_a_stochastic_problem_resumes(tmp_path, common_keys):
+    def objective(x, key):
+        return bowl(x) + jax.random.normal(key)
+
+    problem = Problem(objective, [-5, -5], [5, 5], stochastic=True, common_keys=common_keys)
+    first, again = (solve(tmp_path / "run", problem, bounds=None) for _ in range(2))
+    assert_same_result(again, first)
+
+
+@pytest.mark.parametrize("jit", [None, True])
+def test_a_float32_function_resumes_from_its_float64_program(tmp_path, jit):
+    rule = NonlinearConstraint(lambda x: jnp.sum(jnp.sin(x)), 1.5, np.inf)
+    options = {"objective": lambda x: bowl(jnp.asarray(x)), "constraints": rule, "jit": jit}
+    with jax.enable_x64(False):
+        first, again = (solve(tmp_path / "run", **options) for _ in range(2))
+    assert first.compiled
+    assert_same_result(again, first)
+
+
 def test_a_damaged_file_is_refused_and_left_alone(finished):
     sound = finished.read_bytes()
     with zipfile.ZipFile(finished) as archive:
@@ -165,10 +229,10 @@ def test_a_damaged_file_is_refused_and_left_alone(finished):
 
 def test_a_later_format_is_refused(finished):
     with np.load(finished) as stored:
-        arrays = dict(stored) | {"version": 4}
+        arrays = dict(stored) | {"version": 5}
     with finished.open("wb") as file:
         np.savez(file, **arrays)
-    assert_refused(finished, "format version 4.*upgrade")
+    assert_refused(finished, "format version 5.*upgrade")
 
 
 def test_a_failed_write_keeps_the_old_file(finished, monkeypatch):
@@ -246,8 +310,9 @@ HYPERBOLA = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1)
         (1, Islands([PSS(10, 59), AdaptivePSS(600, 10)], interval=5), HYPERBOLA),
         (2, AdaptivePSS(1200), HYPERBOLA),
         (3, AdaptivePSS(1200), HYPERBOLA),
+        (4, AdaptivePSS(1200), HYPERBOLA),
     ],
-    ids=["Sequential", "Islands", "AdaptivePSS-2", "AdaptivePSS-3"],
+    ids=["Sequential", "Islands", "AdaptivePSS-2", "AdaptivePSS-3", "AdaptivePSS-4"],
 )
 def test_each_format_keeps_its_past_and_goes_on(tmp_path, version, method, constraints):
     path = shutil.copy(STORED / f"checkpoint_{version}_{type(method).__name__}.npz", tmp_path)
@@ -258,3 +323,22 @@ def test_each_format_keeps_its_past_and_goes_on(tmp_path, version, method, const
     assert (result.nfev, result.success) == (method.evaluations, True)
     least = minimize_scalar(lambda a: bowl([a, 1 / a]), bounds=(1, 2)).fun if constraints else 0
     assert result.fun == pytest.approx(least, abs=2e-4)
+    assert [f.cause for f in result.failures] == ["crash: its process exited with 3"] * (
+        version > 3
+    )
+
+
+def test_a_record_of_format_3_keeps_its_failures_and_its_unfinished_generation(tmp_path):
+    calls = []
+
+    def partial_bowl(x):
+        calls.append(x)
+        return bowl(x) + 0 * math.sqrt(x[0])
+
+    path = shutil.copy(STORED / "checkpoint_3_PSS.npz", tmp_path)
+    options = {"constraints": at_most(5, low=0), "record_evaluations": True}
+    resumed = solve(path, partial_bowl, **options)
+    assert len(calls) == 1 + 200 - 35
+    whole = solve(None, partial_bowl, **options)
+    np.testing.assert_allclose(resumed.evaluations.fun, whole.evaluations.fun)
+    np.testing.assert_allclose([f.x for f in resumed.failures], [f.x for f in whole.failures])

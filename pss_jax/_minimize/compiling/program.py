@@ -1,4 +1,4 @@
-"""A functions traced by JAX."""
+"""The user's functions, traced by JAX."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,17 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..._backend.compile import QUICK_TO_COMPILE, call
 from ..._backend.tracing import Traced, trace
 from ..._backend.transforms import full_precision
 from ..._problem.freeze import freeze
 from ..._problem.problem import Problem
-from ..functions import Outcome, Functions
+from ..functions import Functions
+from ..outcome import Outcome
 
 
 class Program(NamedTuple):
     traced: Traced  # from a vector to an `Outcome` of arrays
+    fast_math: bool
 
     @classmethod
     def of(cls, functions: Functions, box: Problem, x64: bool) -> "Program":
@@ -38,7 +41,7 @@ class Program(NamedTuple):
             x = jax.ShapeDtypeStruct(np.shape(box.lower), jnp.result_type(float))
             traced = trace(outcome, (x,), fast_math=box.fast_math)
             # Fix the constants' precision, which would otherwise follow the search's.
-            return cls(jax.tree.map(jax.device_put, traced))
+            return cls(jax.tree.map(jax.device_put, traced), box.fast_math)
 
     @property
     def has_effects(self) -> bool:
@@ -47,6 +50,15 @@ class Program(NamedTuple):
     @property
     def draws_random_numbers(self) -> bool:
         return any("random" in equation.primitive.name for equation in self.traced.equations())
+
+    @property
+    def has_loop(self) -> bool:
+        """Whether it has a loop whose end depends on the values."""
+        return any(equation.primitive.name == "while" for equation in self.traced.equations())
+
+    @property
+    def has_guarded_loop(self) -> bool:
+        return _has_guarded_loop(self.traced.program.jaxpr)
 
     @property
     def uses_float32(self) -> bool:
@@ -61,11 +73,27 @@ class Program(NamedTuple):
         functions: dict[str, Any] = {"objective": _value}
         if box.constraints is not None:
             functions.update(constraints=_inequalities, equalities=_equalities)
-        return freeze(dataclasses.replace(box, args=(self.traced,), **functions))
+        box = dataclasses.replace(box, args=(self.traced,), fast_math=self.fast_math, **functions)
+        return freeze(box)
+
+
+def _has_guarded_loop(jaxpr: Jaxpr, guarded: bool = False) -> bool:
+    """Under `vmap`, each branch and each loop's body also runs at the points that skip it."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name == "while" and guarded:
+            return True
+        is_guard = guarded or name in ("cond", "while")
+        if any(_has_guarded_loop(inner, is_guard) for inner in jaxprs_in_params(equation.params)):
+            return True
+    return False
 
 
 def _at(x: Array, traced: Traced) -> Outcome:
-    return traced(x.astype(traced.program.jaxpr.invars[-1].aval.dtype))  # type: ignore[attr-defined]
+    x = x.astype(traced.program.jaxpr.invars[-1].aval.dtype)  # type: ignore[attr-defined]
+    if _has_guarded_loop(traced.program.jaxpr):
+        return jax.custom_batching.sequential_vmap(lambda traced, x: traced(x))(traced, x)
+    return traced(x)
 
 
 def _evaluate(traced: Traced, rows: Array) -> Outcome:

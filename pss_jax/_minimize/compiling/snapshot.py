@@ -1,8 +1,8 @@
 """Record all the Python state that a function can reach.
 
-A snapshot that has no `obstacle`, and that calls do not change, hints that a function has no effects.
-It proves nothing, so a program is also checked against real calls. Anything that is not known to be
-plain data or plain computation is an obstacle: files, processes, random generators, objects in C.
+A snapshot that has no `obstacle`, and that calls do not change, hints that a function has no
+effects. It proves nothing, so a program is also checked against real calls. Anything that is not
+known to be plain data or plain computation is an obstacle: files, processes, random generators.
 """
 
 import collections

@@ -1,25 +1,20 @@
 """The one rule for when a compiled program may stand in for real calls.
 
-Real calls are the truth. A program needs evidence that the functions are inert, and must
+Real calls are the truth. A program needs evidence that the functions have no effects, and must
 reproduce real values before it is used and at every best point that it finds.
 """
 
 import contextlib
+import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..._backend.compile import QUICK_TO_COMPILE, call
-from ..._methods.pss import PSS
-from ..._problem.freeze import freeze
 from ..._problem.problem import Problem
-from .. import arguments
-from .snapshot import snapshot
+from ..functions import Functions
+from ..outcome import Outcome
 from .program import Program
-from ..functions import Outcome, Functions
-
-_SAMPLE = 8  # points at which `why_not_jit` compares, if it is given none
+from .snapshot import snapshot
 
 
 class CannotCompile(Exception):
@@ -27,7 +22,7 @@ class CannotCompile(Exception):
 
 
 class Verifier:
-    """Watches a functions from before its first call. Each check raises `CannotCompile` if it fails."""
+    """Watches functions from before their first call. A failed check raises `CannotCompile`."""
 
     def __init__(self, functions: Functions, box: Problem):
         self._functions, self._box = functions, box
@@ -78,6 +73,12 @@ class Verifier:
                 raise CannotCompile("it has JAX effects, such as jax.debug.print")
             if x64 != self._functions.x64 and program.draws_random_numbers:
                 raise CannotCompile("float64 would change its random numbers")
+            # Other rounding could keep a loop from ever meeting its condition.
+            if program.has_loop and x64 != self._functions.x64:
+                raise CannotCompile("in float64 its loops might not end")
+            if program.has_loop and program.fast_math:
+                box = dataclasses.replace(self._box, fast_math=False)
+                program = Program.of(self._functions, box, x64)
             compiled = program.evaluate(rows)
         except CannotCompile:
             raise
@@ -104,42 +105,3 @@ def _numbers(outcome: Outcome) -> np.ndarray:
         raise CannotCompile("it raises exceptions at infeasible points")
     rows = [part for part in (outcome.inequalities, outcome.equalities) if part is not None]
     return np.hstack([outcome.value, *rows]).astype(float)
-
-
-def why_not_jit(problem: Problem, x: Any = None) -> str | None:
-    """Say why `sweep` might not see what real calls of a problem's functions give, or None.
-
-    This is the rule by which `minimize` decides. It calls the functions a few times.
-
-    Args:
-        problem: one whose functions may not be JAX code.
-        x: points to compare at too, along a leading axis, such as a sweep's `result.x`.
-
-    >>> why_not_jit(Problem(np.random.normal, 0, 1))
-    'it uses numpy.random.RandomState.normal'
-    """
-    x64, key = jax.config.jax_enable_x64, jax.random.key(0, impl="threefry2x32")  # type: ignore[attr-defined]
-    functions, box, _ = arguments.of_problem(problem, None, x64, keep_feasible=False, key=key)
-    functions.noise = functions.noise and (lambda number: key)
-    verifier = Verifier(functions, box)
-    try:
-        verifier.require_no_effects()
-        rows = np.asarray(call(_sample, key, box, tuning=QUICK_TO_COMPILE), float)
-        if x is not None:
-            rows = np.vstack([rows, arguments.as_rows(x, len(jax.tree.leaves(x)[0]))])
-        with np.errstate(all="ignore"):
-            real = functions.evaluate(rows[:1])
-            verifier.require_no_effects()
-            real += functions.evaluate(rows[1:])
-        verifier.program_in(x64, rows, real)
-        freeze(problem)  # which, unlike `minimize`, traces the `args`
-    except CannotCompile as obstacle:
-        return str(obstacle)
-    except Exception as error:
-        return f"it raised {type(error).__name__} when tried"
-    return None
-
-
-def _sample(key: jax.Array, box: Problem) -> jax.Array:
-    method = PSS(_SAMPLE, 0)
-    return method.ask(method.init(key, box))

@@ -1,113 +1,74 @@
-"""Real calls of a functions: in this thread, or on the workers that the user names."""
+"""Read `workers` and `timeout`, and say before the run what cannot be kept."""
 
-import contextlib
-import functools
-import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+import math
+import warnings
+from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from .. import functions as functions_module
-from .. import variables
-from ..functions import Outcome, Functions
+from ..._backend.checks import number
+from ..functions import Functions
+from .dask import OnDask
+from .deadline import Deadline
+from .evaluator import Evaluator, InThisThread
+from .executors import OnExecutor, OnMap
+from .package import Package
+from .processes import Processes
 
-# From rows and the number of the first, to their outcomes in order, as they become known.
-Evaluate = Callable[[np.ndarray, int], Iterator[list[Outcome]]]
-_CHUNK_SECONDS = 0.01  # enough work to dwarf the cost of a message to a process
 
-
-@contextlib.contextmanager
-def open_workers(workers: Any, functions: Functions) -> Iterator[Evaluate]:
-    workers = _dask_executor(workers) or workers
-    if in_this_thread(workers):
-        yield functions.outcomes
-    elif _would_fork(workers) or _is_count(workers):
-        processes = _Processes(int(getattr(workers, "_max_workers", workers)), functions)
-        try:
-            yield processes.evaluate
-        finally:
-            processes.pool.shutdown(kill_workers=True)
-    elif callable(mapper := getattr(workers, "map", workers)):
-        yield functools.partial(_mapped, mapper, functions)
-    else:
+def evaluator_for(
+    functions: Functions, workers: Any, timeout: float | None, deadline: Deadline
+) -> Evaluator:
+    seconds = math.inf if timeout is None else number("timeout", timeout, 0)
+    if seconds == 0:
+        raise ValueError("timeout must be a positive number of seconds, or None")
+    owner = _owner(workers)
+    if workers is None or workers == 1:
+        if timeout is None:
+            return InThisThread(functions, deadline)
+        workers = 1
+    elif _would_fork(owner):
+        workers = owner._max_workers
+        _warn(
+            f"workers={workers} stands in for this ProcessPoolExecutor, since a process forked from"
+            " JAX's threads can hang. Pass that number, or give the pool the spawn context."
+        )
+    if isinstance(workers, int | np.integer) and (workers > 0 or workers == -1):
+        return Processes(functions, deadline, Package(functions), _count(int(workers)), seconds)
+    if hasattr(owner, "get_executor"):
+        return OnDask(functions, deadline, owner.get_executor(), seconds)
+    if type(owner).__name__ == "ClientExecutor":
+        return OnDask(functions, deadline, owner, seconds)
+    if not callable(mapper := getattr(workers, "map", workers)):
         raise ValueError(
             "workers must be a positive number, -1 for every core, a map function or an executor,"
             f" got {workers!r}"
         )
+    cannot, remedy = "these workers cannot end an evaluation", "pass workers=N or a Dask Client"
+    if seconds < math.inf:
+        raise ValueError(f"{cannot}, so they cannot keep a timeout: {remedy}")
+    if deadline.is_set:
+        _warn(f"{cannot}, so one that hangs will outlast max_time: {remedy}")
+    if isinstance(owner, Executor) and type(owner).submit is not Executor.submit:
+        return OnExecutor(functions, deadline, owner)
+    return OnMap(functions, deadline, mapper)
 
 
-def in_this_thread(workers: Any) -> bool:
-    return workers is None or workers == 1
+def _owner(workers: Any) -> Any:
+    """Find the executor or client behind its `map`, since it can do more than that."""
+    is_map = getattr(workers, "__name__", None) == "map"
+    return getattr(workers, "__self__", workers) if is_map else workers
 
 
-def _mapped(mapper: Any, functions: Functions, rows: np.ndarray, first: int) -> Iterator[list[Outcome]]:
-    # The evaluation's number keeps Dask from taking a repeated point for a repeated job.
-    for (outcome,), _ in mapper(functions.on_worker, list(enumerate(rows[:, None], first))):
-        yield [Outcome(*outcome)]
+def _count(workers: int) -> int:
+    import loky
 
-
-class _Processes:
-    """Fresh interpreters, which take lambdas and need no `__main__` guard.
-
-    Each gets the functions once. Quick evaluations then go in chunks, and slow ones singly, so that
-    those of unequal length still spread evenly.
-    """
-
-    def __init__(self, count: int, functions: Functions):
-        import cloudpickle
-        import loky
-
-        # By reference, unpickling would import this package, and with it JAX.
-        for module in functions_module, variables:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            pickled = cloudpickle.dumps(functions)
-        finally:
-            for module in functions_module, variables:
-                cloudpickle.unregister_pickle_by_value(module)
-
-        # Local functions travel by value too. `__main__` is where both can find the functions.
-        def receive(pickled: bytes) -> None:
-            vars(sys.modules["__main__"])["_pss_task"] = functools.cache(lambda: loads(pickled))
-
-        def evaluate(job: Any) -> Any:
-            return vars(sys.modules["__main__"])["_pss_task"]().on_worker(job)
-
-        loads = cloudpickle.loads
-        self._count = loky.cpu_count() if count == -1 else count
-        self._on_worker, self._chunk = evaluate, 1
-        environment = {"JAX_ENABLE_X64": str(int(functions.x64))}  # for a function that imports it late
-        self.pool = loky.ProcessPoolExecutor(
-            self._count, initializer=receive, initargs=(pickled,), env=environment
-        )
-
-    def evaluate(self, rows: np.ndarray, first: int) -> Iterator[list[Outcome]]:
-        size, longest = min(self._chunk, -(-len(rows) // self._count)), 1e-9
-        jobs = [(first + i, rows[i : i + size]) for i in range(0, len(rows), size)]
-        for future in [self.pool.submit(self._on_worker, job) for job in jobs]:
-            outcomes, seconds = future.result()
-            longest = max(longest, seconds)
-            yield [Outcome(*outcome) for outcome in outcomes]
-        self._chunk = max(1, int(_CHUNK_SECONDS / longest))
-
-
-def _dask_executor(workers: Any) -> Any:
-    """Find the executor of a Dask client or of its `map`, which itself returns futures."""
-    client = getattr(workers, "__self__", workers)
-    return client.get_executor() if hasattr(client, "get_executor") else None
-
-
-def _is_count(workers: Any) -> bool:
-    return isinstance(workers, int | np.integer) and bool(workers > 1 or workers == -1)
+    return int(loky.cpu_count()) if workers == -1 else workers
 
 
 def _would_fork(workers: Any) -> bool:
-    """Whether this is a plain process pool that has yet to fork.
-
-    A child forked from JAX's threads hangs when it calls JAX, so fresh processes stand in.
-    """
+    """Whether this is a plain process pool that has yet to fork."""
     context = getattr(workers, "_mp_context", None)
     return (
         type(workers) is ProcessPoolExecutor
@@ -116,3 +77,7 @@ def _would_fork(workers: Any) -> bool:
         and not getattr(workers, "_processes", True)
         and getattr(workers, "_initializer", True) is None
     )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=4)  # the caller of `minimize`

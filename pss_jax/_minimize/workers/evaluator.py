@@ -1,0 +1,42 @@
+"""What every way of making real calls offers, and the simplest: calls in this thread."""
+
+import abc
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..functions import Functions
+from ..outcome import Outcome
+from .deadline import Deadline
+
+# Takes outcomes by their evaluations' numbers. While workers are awaited it may be given none.
+Receive = Callable[[dict[int, Outcome]], None]
+
+
+class Evaluator(abc.ABC):
+    def __init__(self, functions: Functions, deadline: Deadline):
+        self.functions, self.deadline = functions, deadline
+
+    @abc.abstractmethod
+    def evaluate(self, rows: np.ndarray, numbers: Sequence[int], receive: Receive) -> None:
+        """Hand over each row's outcome once it is known, in any order, until the deadline.
+
+        Whatever has finished is handed over before an exception is raised.
+        """
+
+    def close(self) -> None:  # noqa: B027
+        """End all that this has started."""
+
+    def _without_result(self, failure: str) -> Outcome:
+        return Outcome.without_result(failure, bool(self.functions.constraints))
+
+
+class InThisThread(Evaluator):
+    def evaluate(self, rows: np.ndarray, numbers: Sequence[int], receive: Receive) -> None:
+        size = 1 if self.functions.batch is None else len(rows)
+        with self.functions.precision():
+            for start in range(0, len(rows), size):
+                outcomes = self.functions.call(rows[start : start + size], numbers[start])
+                receive(dict(zip(numbers[start : start + size], outcomes, strict=True)))
+                if self.deadline.passed:
+                    return

@@ -1,0 +1,46 @@
+"""What runs inside one of our worker processes. It is sent there by value, and needs no JAX."""
+
+import contextlib
+import pickle
+import time
+from typing import Any
+
+import numpy as np
+
+from ..functions import Functions
+from ..outcome import Outcome
+from .module_state import Name, assign, differing
+
+
+class Worker:
+    def __init__(self, functions: Functions, digests: dict[Name, str], values: dict[Name, Any]):
+        self._functions, self._digests, self._values = functions, digests, values
+
+    def adopt_settings(self) -> list[Name]:
+        """Take over the caller's values, and name the others that differ here."""
+        assign(self._values)
+        return [name for name in differing(self._digests) if name not in self._values]
+
+    def evaluate(
+        self, rows: np.ndarray, numbers: list[int], progress_file: str | None
+    ) -> tuple[list[tuple[Any, ...]], float]:
+        """Give the outcomes as plain tuples, which pickle fast, and the longest time of one.
+
+        Each goes to the file at once, so that it outlives a crash or a hang at the next point.
+        """
+        outcomes, longest = [], 0.0
+        with open(progress_file, "ab", 0) if progress_file else contextlib.nullcontext() as file:
+            for row, number in zip(rows, numbers, strict=True):
+                began = time.perf_counter()
+                outcomes.append(tuple(self._outcome(row, number)))
+                longest = max(longest, time.perf_counter() - began)
+                if file:
+                    file.write(pickle.dumps(outcomes[-1]))
+        return outcomes, longest
+
+    def _outcome(self, row: np.ndarray, number: int) -> Outcome:
+        try:
+            return self._functions.evaluate(row[None], number)[0]
+        except SystemExit as error:
+            failure = f"crash: it called sys.exit({error.code!r})"
+            return Outcome.without_result(failure, bool(self._functions.constraints))

@@ -1,0 +1,118 @@
+"""One worker process, which can be killed alone, with whatever it has started."""
+
+import contextlib
+import math
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..outcome import Outcome
+
+# Waits for a line or for the caller's death, and then kills the worker's process group. A thread
+# in the worker could not do this while compiled code hangs with the GIL.
+_WATCHDOG = 'read line; kill -s KILL -- "-$0" || [ "$line" ] || kill -s KILL "$0"; rm -f "$1"'
+
+
+class WorkerProcess:
+    """A fresh interpreter, which takes lambdas and needs no `__main__` guard."""
+
+    def __init__(self, pickled: bytes, x64: bool):
+        import loky
+
+        environment = {
+            "JAX_ENABLE_X64": str(int(x64)),  # for a function that imports it late
+            "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # or loky would swap the process behind our back
+        }
+        leave_group = getattr(os, "setsid", None)
+        self._pool = loky.ProcessPoolExecutor(1, initializer=leave_group, env=environment)
+        descriptor, self._progress_file = tempfile.mkstemp(prefix="pss-jax-")
+        os.close(descriptor)
+        self.future: Future[Any] | None = None  # of loading, or else of evaluating `numbers`
+        self.numbers: list[int] = []
+        self.began = math.inf
+        self.load(pickled)
+        self._watchdog = self._watched() if os.name == "posix" else None
+
+    def load(self, pickled: bytes) -> None:
+        """Start importing. The future gives the names of the settings that differ there."""
+        self.future, self.pickled = self._pool.submit(_load, pickled), pickled
+
+    def evaluate(self, rows: np.ndarray, numbers: list[int]) -> None:
+        file = self._progress_file if len(rows) > 1 else None
+        if file:
+            os.truncate(file, 0)
+        self.future = self._pool.submit(_evaluate, rows, numbers, file)
+        self.numbers, self.began = numbers, time.monotonic()
+
+    def finished(self) -> dict[int, Outcome]:
+        """Give the outcomes of those of `numbers` that have ended, whatever became of the rest."""
+        found = []
+        if self.numbers and self.future and self.future.done() and not self.future.exception():
+            found = self.future.result()[0]
+        elif len(self.numbers) > 1:
+            cut_off = contextlib.suppress(EOFError, pickle.UnpicklingError)
+            with open(self._progress_file, "rb") as file, cut_off:
+                while True:
+                    found.append(pickle.load(file))
+        return {n: Outcome(*fields) for n, fields in zip(self.numbers, found, strict=False)}
+
+    def rest(self) -> None:
+        self.future, self.numbers, self.began = None, [], math.inf
+
+    def kill(self) -> None:
+        try:
+            self._pool.shutdown(kill_workers=True)
+        finally:
+            if self._watchdog is not None and self._watchdog.returncode is None:
+                self._watchdog.communicate(b"now\n")
+            Path(self._progress_file).unlink(missing_ok=True)
+
+    def _watched(self) -> subprocess.Popen[bytes]:
+        pid = next(iter(self._pool._processes))
+        return subprocess.Popen(
+            ["/bin/sh", "-c", _WATCHDOG, str(pid), self._progress_file],
+            stdin=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # out of the reach of Ctrl-C
+        )
+
+
+def death_of(error: BaseException | None) -> str | None:
+    """Say how a process ended, if that is what a future's error means."""
+    from loky.process_executor import TerminatedWorkerError
+
+    if not isinstance(error, TerminatedWorkerError):
+        return None
+    found = re.search(r"\{(\w+)\((-?\d+)\)\}", str(error))
+    if found is None:
+        return "its process died"
+    name, code = found.groups()
+    return (
+        f"its process was ended by {name}" if int(code) < 0 else f"its process exited with {code}"
+    )
+
+
+def _entry_points() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Local functions travel by value. `__main__` is where both can find the worker."""
+
+    def load(pickled: bytes) -> Any:
+        worker = vars(sys.modules["__main__"])["_pss_worker"] = pickle.loads(pickled)
+        return worker.adopt_settings()
+
+    def evaluate(*arguments: Any) -> Any:
+        return vars(sys.modules["__main__"])["_pss_worker"].evaluate(*arguments)
+
+    return load, evaluate
+
+
+_load, _evaluate = _entry_points()

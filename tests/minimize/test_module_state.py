@@ -1,0 +1,93 @@
+"""Workers import modules afresh, and must still compute the caller's function."""
+
+import importlib
+import multiprocessing
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+
+from pss_jax import PSS, minimize
+
+MODEL = """
+import functools, logging, os, pathlib, tempfile, threading
+import numpy as np
+import knobs
+
+TARGET, DATA, OPTIONS = 1.0, np.zeros(3), {"names": {"a", "b", "c"}, "shift": 0.0}
+LOG, LOCK, RANDOM = logging.getLogger("model"), threading.Lock(), np.random.default_rng()
+SCRATCH = tempfile.TemporaryDirectory()
+FOLDER, OWNER = pathlib.Path(SCRATCH.name), f"run-{os.getpid()}"
+ENGINE = None
+
+class Part:
+    mass = 0.0
+    def weight(self):
+        return self.mass
+
+def helper(x, extra=0.0):
+    return extra
+
+def patched():
+    return 0.0
+
+@functools.cache
+def constant():
+    return 0.0
+
+def loss(x):
+    import late
+    with LOCK:
+        LOG.debug("%s %s %s", FOLDER, ENGINE, RANDOM.random())
+    assert OWNER == f"run-{os.getpid()}" and FOLDER == pathlib.Path(SCRATCH.name)
+    parts = DATA.sum(), OPTIONS["shift"], Part().weight(), helper(x), patched(), constant()
+    return (x[0] - TARGET) ** 2 + sum(parts) + knobs.GAIN + late.BIAS
+"""
+OPTIONS = {"bounds": [(-5, 5)], "method": PSS(4, 1)}
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    for name, text in {"model": MODEL, "knobs": "GAIN = 0.0", "late": "BIAS = 0.0"}.items():
+        (tmp_path / f"{name}.py").write_text(text)
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("TMPDIR", str(tmp_path))  # for the folders of killed workers
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    module = importlib.import_module("model")
+    yield module
+    module.SCRATCH.cleanup()
+    for name in "model", "knobs", "late":
+        sys.modules.pop(name, None)
+
+
+def test_every_kind_of_setting_is_carried_over(model):
+    model.TARGET, model.DATA[0], model.OPTIONS["shift"], model.Part.mass = 3.0, 1, 2, 4
+    model.helper.__defaults__, model.patched = (8.0,), lambda: 16.0
+    model.knobs.GAIN, importlib.import_module("late").BIAS = 32, 64
+    result = minimize(model.loss, workers=2, **OPTIONS)
+    assert result.fun == model.loss(result.x) == (result.x[0] - 3) ** 2 + 127
+
+
+def test_a_file_edited_since_its_import_changes_nothing(model, tmp_path):
+    edited = MODEL.replace("** 2", "** 4 + 1").replace("return 0.0", "return 100.0")
+    (tmp_path / "model.py").write_text(edited.replace("= 1.0, np", "= 2.0, np"))
+    result = minimize(model.loss, timeout=60, **OPTIONS)
+    assert result.fun == (result.x[0] - 1) ** 2
+
+
+def test_a_setting_that_cannot_be_sent_is_named(model):
+    model.ENGINE = threading.Lock()
+    with pytest.warns(RuntimeWarning, match="model.ENGINE is different in the workers"):
+        minimize(model.loss, timeout=60, **OPTIONS)
+
+
+def test_a_users_pool_is_warned_of_a_difference_and_only_of_that(model):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        same = minimize(model.loss, workers=pool, **OPTIONS)
+        np.testing.assert_array_equal(same.history, minimize(model.loss, **OPTIONS).history)
+        model.TARGET = 3.0
+        with pytest.warns(RuntimeWarning, match="^model.TARGET: not the same in the workers"):
+            minimize(model.loss, workers=pool, **OPTIONS)
