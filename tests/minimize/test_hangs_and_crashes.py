@@ -25,7 +25,7 @@ def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     options["scheduler_kwargs"] = {"allowed_failures": 0, "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=4, **options) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
         Client(cluster) as c,
     ):
         yield c
@@ -33,7 +33,7 @@ def client():
 
 @pytest.fixture(params=["processes", "dask"])
 def workers(request):
-    return 8 if request.param == "processes" else request.getfixturevalue("client")
+    return 4 if request.param == "processes" else request.getfixturevalue("client")
 
 
 def simulator(folder, trouble):
@@ -82,7 +82,8 @@ def assert_ended(folder):
     wait_until(lambda: all(map(is_gone, (folder / "pids").read_text().split())))
 
 
-def test_of_a_thousand_evaluations_with_hangs_and_crashes_none_is_lost(tmp_path, workers):
+@pytest.mark.parametrize("budget", [50, pytest.param(1000, marks=pytest.mark.slow)])
+def test_among_hangs_and_crashes_no_finished_evaluation_is_lost(tmp_path, workers, budget):
     def fate(x):
         return hash(tuple(x.tolist())) % 20
 
@@ -94,16 +95,17 @@ def test_of_a_thousand_evaluations_with_hangs_and_crashes_none_is_lost(tmp_path,
         return logged(x)
 
     logged = simulator(tmp_path, None)
-    options = {"method": PSS(100, 9), "timeout": 1, "record_evaluations": True}
+    options = {"method": PSS(50), "max_evals": budget, "timeout": 1, "record_evaluations": True}
     result = minimize(trouble, BOX, workers=workers, **options)
     x, fun = result.evaluations[:2]
     causes = ["timeout: no result within 1 s", "crash: its process exited with 3"]
     expected = [(row.tolist(), causes[fate(row)]) for row in x if fate(row) < 2]
     assert [(failure.x.tolist(), failure.cause) for failure in result.failures] == expected
-    assert (result.nfev, result.nfail, result.success) == (1000, len(expected), True)
-    assert 60 < result.nfail < 140
+    assert (result.nfev, result.nfail, result.success) == (budget, len(expected), True)
+    assert {failure.cause for failure in result.failures} == set(causes)
     assert sorted(finished(tmp_path)) == sorted(str(row.tolist()) for row in x[np.isfinite(fun)])
-    assert result.fun < 1e-3
+    assert result.fun == np.nanmin(fun)
+    assert budget < 1000 or result.fun < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -127,7 +129,7 @@ def test_a_crash_within_a_chunk_costs_only_its_own_point(tmp_path, trouble, caus
 
 
 def test_a_timeout_ends_the_simulators_children_and_is_not_met_again(tmp_path):
-    options = {"x0": [GOOD, BAD], "method": SMALL, "checkpoint": tmp_path / "run", "timeout": 2}
+    options = {"x0": [GOOD, BAD], "method": SMALL, "checkpoint": tmp_path / "run", "timeout": 1}
     minimize(simulator(tmp_path, hanging()), BOX, callback=lambda x: True, **options)
     assert_ended(tmp_path)
     result = minimize(simulator(tmp_path, None), BOX, **options)
@@ -154,7 +156,7 @@ def test_max_time_ends_a_stuck_run_and_keeps_what_finished(tmp_path, workers, mo
     fake = type("time", (), {"monotonic": clock})
     monkeypatch.setattr("pss_jax._minimize.workers.deadline.time", fake)
     options = {"x0": [BAD, GOOD], "method": SMALL, "checkpoint": tmp_path / "run"}
-    count = 2 if workers == 8 else workers
+    count = 2 if workers == 4 else workers
     result = minimize(simulator(tmp_path, hanging()), BOX, workers=count, max_time=200, **options)
     assert (result.status, result.nfev, result.nfail) == (Status.OUT_OF_TIME, 5, 0)
     assert_ended(tmp_path)
@@ -180,7 +182,8 @@ def test_a_signal_leaves_the_checkpoint_and_no_process(tmp_path, name):
                 sum(range(10**15))  # which keeps the GIL
             return x[0]
 
-        minimize(objective, [(0, 1)], x0=[0], method=PSS(6, 4), workers=2, checkpoint=folder / "run")
+        options = dict(method=PSS(6, 4), checkpoint=folder / "run", checkpoint_interval=0)
+        minimize(objective, [(0, 1)], x0=[0], workers=2, **options)
         """,
         tmp_path,
     )

@@ -1,5 +1,7 @@
 """Pickle the user's functions for our worker processes, with the settings that those lack."""
 
+import pickle
+import types
 import warnings
 from typing import Any
 
@@ -44,8 +46,11 @@ class Package:
                 cloudpickle.unregister_pickle_by_value(module)
 
     def _add(self, name: Name) -> None:
+        value = self._settings[name]
         try:
-            cloudpickle.dumps(self._settings[name])
+            if isinstance(value, types.FunctionType) and str(name) == _own_name(value):
+                raise pickle.PicklingError("a function is sent by its name alone")
+            cloudpickle.dumps(value)
         except Exception as error:
             del self._digests[name]
             warnings.warn(
@@ -55,4 +60,8 @@ class Package:
                 stacklevel=1,
             )
         else:
-            self._values[name] = self._settings[name]
+            self._values[name] = value
+
+
+def _own_name(function: types.FunctionType) -> str:
+    return f"{function.__module__}.{function.__qualname__}"
