@@ -184,7 +184,8 @@ def test_a_guarded_loop_runs_only_where_real_calls_run_it():
         @jax.jit
         def by_loop(x):
             unknown = lambda years: (years == 100) & (x[0] > 0.01)
-            return lax.while_loop(unknown, lambda _: doubling(1 + x[0]), 100.0) + 100 * x[0]
+            count = lambda years: doubling(years / 100 + x[0])
+            return lax.while_loop(unknown, count, 100.0) + 100 * x[0]
 
         @jax.jit
         def in_float32(x):  # 1e-12 stops adding anything only there

@@ -68,7 +68,8 @@ def assign(values: dict[Name, Any]) -> None:
     for name in sorted(values, key=str):  # an owner comes before its attributes
         if (module := _module_here(name)) is not None:
             *owner, attribute = name.path.split(".")
-            setattr(_at(module, owner), attribute, values[name])
+            with contextlib.suppress(AttributeError):  # its owner could not be sent
+                setattr(_at(module, owner), attribute, values[name])
 
 
 def _module_here(name: Name) -> Any:
