@@ -1,6 +1,7 @@
 """What runs inside one of our worker processes. It is sent there by value, and needs no JAX."""
 
 import contextlib
+import os
 import pickle
 import time
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from ..functions import Functions
 from ..outcome import Outcome
 from .module_state import Name, assign, differing
+
+END = pickle.dumps(None)  # of the progress file's outcomes; truncating it would take milliseconds
 
 
 class Worker:
@@ -29,13 +32,14 @@ class Worker:
         Each goes to the file at once, so that it outlives a crash or a hang at the next point.
         """
         outcomes, longest = [], 0.0
-        with open(progress_file, "ab", 0) if progress_file else contextlib.nullcontext() as file:
+        with open(progress_file, "r+b", 0) if progress_file else contextlib.nullcontext() as file:
             for row, number in zip(rows, numbers, strict=True):
                 began = time.perf_counter()
                 outcomes.append(tuple(self._outcome(row, number)))
                 longest = max(longest, time.perf_counter() - began)
                 if file:
-                    file.write(pickle.dumps(outcomes[-1]))
+                    file.write(pickle.dumps(outcomes[-1]) + END)
+                    file.seek(-len(END), os.SEEK_CUR)
         return outcomes, longest
 
     def _outcome(self, row: np.ndarray, number: int) -> Outcome:

@@ -255,7 +255,8 @@ def _parts(item: Any) -> Any:
     if isinstance(item, np.ndarray):
         return [item.tolist()]
     if type(item).__module__.startswith("jax") and hasattr(item, "__array__"):
-        return [np.asarray(item)]
+        is_key = str(item.dtype).startswith("key")
+        return [np.asarray(sys.modules["jax"].random.key_data(item) if is_key else item)]
     if isinstance(item, tuple | list | set | frozenset):
         return list(item)
     if isinstance(item, dict):

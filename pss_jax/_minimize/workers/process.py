@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..outcome import Outcome
+from .in_process import END
 
 # Waits for a line or for the caller's death, and then kills the worker's process group. A thread
 # in the worker could not do this while compiled code hangs with the GIL.
@@ -50,7 +51,8 @@ class WorkerProcess:
     def evaluate(self, rows: np.ndarray, numbers: list[int]) -> None:
         file = self._progress_file if len(rows) > 1 else None
         if file:
-            os.truncate(file, 0)
+            with open(file, "r+b", 0) as progress:
+                progress.write(END)
         self.future = self._pool.submit(_evaluate, rows, numbers, file)
         self.numbers, self.began = numbers, time.monotonic()
 
@@ -62,8 +64,8 @@ class WorkerProcess:
         elif len(self.numbers) > 1:
             cut_off = contextlib.suppress(EOFError, pickle.UnpicklingError)
             with open(self._progress_file, "rb") as file, cut_off:
-                while True:
-                    found.append(pickle.load(file))
+                while (fields := pickle.load(file)) is not None:
+                    found.append(fields)
         return {n: Outcome(*fields) for n, fields in zip(self.numbers, found, strict=False)}
 
     def rest(self) -> None:
