@@ -16,6 +16,7 @@ _RELATIVE = 1e-6  # another machine's libraries may round differently
 _ROUNDING = 100  # units in the last place of a typical value, for a sum that cancels
 _DRAWS = 3  # calls at each point before a difference is put down to a change, and not to noise
 _SCATTERS = 100  # by which a noisy value has to miss, at every point
+_OBJECTIVE, _NUMBER, _VIOLATION = "the objective", "the number of constraints", "the violation"
 
 
 class Reference(NamedTuple):
@@ -119,9 +120,6 @@ def _mismatches(
     return wrong
 
 
-_OBJECTIVE = "the objective"
-
-
 def _quantities(outcome: Outcome) -> dict[str, float]:
     quantities = {_OBJECTIVE: float(outcome.value)}
     rows = {"inequality": outcome.inequalities, "equality": outcome.equalities}
@@ -130,9 +128,6 @@ def _quantities(outcome: Outcome) -> dict[str, float]:
             quantities |= {f"{kind} {i}": float(value) for i, value in enumerate(values)}
     quantities[_NUMBER] = len(quantities) - 1
     return quantities | {_VIOLATION: float(outcome.violation)}
-
-
-_NUMBER, _VIOLATION = "the number of constraints", "the violation"
 
 
 def _absent(stored: dict[str, float], name: str) -> bool:

@@ -108,8 +108,8 @@ class Search:
 
         def receive(outcomes: dict[int, Outcome]) -> None:
             for number, outcome in outcomes.items():
-                log.add(number, rows[number - first], outcome)
-                log.offer_sample(number, rows[number - first], outcome)
+                log.add(number, row := rows[number - first], outcome)
+                log.offer_sample(number, row, outcome)
             self._save(self.state, log)
 
         # An interrupted run has some outcomes already, unless a new budget changed the candidates.

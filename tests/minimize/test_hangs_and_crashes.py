@@ -136,6 +136,16 @@ def test_a_timeout_ends_the_simulators_children_and_is_not_met_again(tmp_path):
     assert (result.nfev, [failure.x.tolist() for failure in result.failures]) == (30, [BAD])
 
 
+def test_a_crash_ends_the_simulators_children(tmp_path):
+    def abandon(folder):
+        os.system(f"sleep 600 & echo $! > {folder / 'pids'}")
+        os._exit(1)
+
+    result = minimize(simulator(tmp_path, abandon), BOX, x0=[BAD], method=SMALL, workers=2)
+    assert result.failures[0].cause == "crash: its process exited with 1"
+    assert_ended(tmp_path)
+
+
 def test_a_first_generation_that_fails_whole_stops_the_run(tmp_path):
     options = {"method": PSS(2, 9), "workers": 2, "checkpoint": tmp_path / "run"}
     with pytest.raises(RuntimeError, match=r"all 2 evaluations.*x = array.*exited with 7"):

@@ -33,10 +33,12 @@ class Evaluator(abc.ABC):
 
 class InThisThread(Evaluator):
     def evaluate(self, rows: np.ndarray, numbers: Sequence[int], receive: Receive) -> None:
-        size = 1 if self.functions.batch is None else len(rows)
-        with self.functions.precision():
-            for start in range(0, len(rows), size):
-                outcomes = self.functions.call(rows[start : start + size], numbers[start])
-                receive(dict(zip(numbers[start : start + size], outcomes, strict=True)))
+        functions = self.functions
+        with functions.precision():
+            if functions.batch is not None:
+                receive(dict(zip(numbers, functions.call(rows, numbers[0]), strict=True)))
+                return
+            for row, number in zip(rows[:, None], numbers, strict=True):
+                receive({number: functions.call(row, number)[0]})
                 if self.deadline.passed:
                     return

@@ -34,8 +34,8 @@ class WorkerProcess:
             "JAX_ENABLE_X64": str(int(x64)),  # for a function that imports it late
             "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # or loky would swap the process behind our back
         }
-        leave_group = getattr(os, "setsid", None)
-        self._pool = loky.ProcessPoolExecutor(1, initializer=leave_group, env=environment)
+        detach = _detach if os.name == "posix" else None
+        self._pool = loky.ProcessPoolExecutor(1, initializer=detach, env=environment)
         descriptor, self._progress_file = tempfile.mkstemp(prefix="pss-jax-")
         os.close(descriptor)
         self.future: Future[Any] | None = None  # of loading, or else of evaluating `numbers`
@@ -104,8 +104,16 @@ def death_of(error: BaseException | None) -> str | None:
     )
 
 
-def _entry_points() -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _entry_points() -> tuple[Callable[..., Any], ...]:
     """Local functions travel by value. `__main__` is where both can find the worker."""
+
+    def detach() -> None:
+        os.setsid()
+        # A program that inherited loky's pipes would hide this process's death while it ran.
+        with contextlib.suppress(OSError):
+            for descriptor in map(int, os.listdir("/dev/fd")):
+                with contextlib.suppress(OSError):
+                    os.set_inheritable(descriptor, descriptor <= 2)
 
     def load(pickled: bytes) -> Any:
         worker = vars(sys.modules["__main__"])["_pss_worker"] = pickle.loads(pickled)
@@ -114,7 +122,7 @@ def _entry_points() -> tuple[Callable[..., Any], Callable[..., Any]]:
     def evaluate(*arguments: Any) -> Any:
         return vars(sys.modules["__main__"])["_pss_worker"].evaluate(*arguments)
 
-    return load, evaluate
+    return detach, load, evaluate
 
 
-_load, _evaluate = _entry_points()
+_detach, _load, _evaluate = _entry_points()
