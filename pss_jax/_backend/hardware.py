@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import pathlib
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -48,6 +49,22 @@ def device_memory(device: Any) -> float:
     with contextlib.suppress(jax.errors.JaxRuntimeError):  # another host's device
         return (device.memory_stats() or {}).get("bytes_limit", math.inf)
     return math.inf
+
+
+def require_bytes(
+    needs: dict[str, float], runs: int = 1, devices: Iterable[tuple[str, float]] = ()
+) -> None:
+    """Refuse what cannot fit. `needs` holds bytes, under the advice that would lower them."""
+    limits = {"this machine": host_memory(), "this process's address space": address_space()}
+    limits.update(devices)
+    needed, place = sum(needs.values()), min(limits, key=limits.__getitem__)
+    if needed > limits[place]:
+        advice = max(needs, key=needs.__getitem__)
+        fewer = ", or ask for fewer runs" if runs > 1 and "runs" not in advice else ""
+        raise ValueError(
+            f"{runs:,} run{'s' * (runs > 1)} would need {needed / 1e9:,.1f} GB of memory, and"
+            f" {place} has {limits[place] / 1e9:,.1f} GB: {advice}{fewer}"
+        )
 
 
 def is_key(leaf: Any) -> bool:

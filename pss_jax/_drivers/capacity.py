@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.hardware import address_space, device_memory, host_memory
+from .._backend.hardware import device_memory, require_bytes
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import Method
 from .._problem.problem import Problem
@@ -83,14 +83,5 @@ def _smaller_search(method: Method, size: int) -> str:
 
 
 def _require(needs: dict[str, float], runs: int, devices: Sequence[Any]) -> None:
-    """`needs` holds bytes, under the advice that would lower them."""
-    limits = {str(device): device_memory(device) for device in devices or jax.local_devices()[:1]}
-    limits |= {"this machine": host_memory(), "this process's address space": address_space()}
-    needed, place = sum(needs.values()), min(limits, key=limits.__getitem__)
-    if needed > limits[place]:
-        advice = max(needs, key=needs.__getitem__)
-        fewer = ", or ask for fewer runs" if runs > 1 and "runs" not in advice else ""
-        raise ValueError(
-            f"{runs:,} run{'s' * (runs > 1)} would need {needed / 1e9:,.1f} GB of memory, and"
-            f" {place} has {limits[place] / 1e9:,.1f} GB: {advice}{fewer}"
-        )
+    devices = devices or jax.local_devices()[:1]
+    require_bytes(needs, runs, [(str(device), device_memory(device)) for device in devices])

@@ -99,7 +99,7 @@ def minimize(
         timeout: the seconds that one evaluation may take before it is ended and counts as failed.
             Without `workers`, evaluations then run in one other process.
         jit: True compiles `fun`, and False calls it for every evaluation. By default it is
-            compiled if it is inert JAX code, and for as long as that reproduces real calls.
+            compiled if it is JAX code without effects, for as long as that reproduces real calls.
         fast_math: as for `Problem`, if `fun` is compiled.
         rng: SciPy's name for `seed`, which it overrides.
         record_evaluations: keep every point, value and constraint value, also in the checkpoint.

@@ -6,14 +6,14 @@ import pytest
 from helpers import output_of, python
 from pss_experiments._solving import Loaded
 from pss_jax import PSS, AdaptivePSS, Problem, minimize
-from pss_jax._drivers import capacity
+from pss_jax._backend import hardware
 
 BOX = [(0, 1)] * 2
 
 
 @pytest.fixture(autouse=True)
 def sixteen_gigabytes(monkeypatch):
-    monkeypatch.setattr(capacity, "host_memory", lambda: 16e9)
+    monkeypatch.setattr(hardware, "host_memory", lambda: 16e9)
 
 
 def never(x):
