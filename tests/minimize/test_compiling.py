@@ -18,6 +18,7 @@ import pytest
 import scipy.linalg
 
 import pss_functions
+from helpers import output_of, python
 from pss_jax import PSS, Problem, minimize
 from pss_jax._minimize.compiling.snapshot import snapshot
 from pss_jax.extend import why_not_jit
@@ -163,6 +164,46 @@ def test_float64_sharpens_a_function_but_never_changes_it(jit):
     np.testing.assert_allclose(sharp.x, 1, atol=1e-11, rtol=0)
 
 
+def test_a_guarded_loop_runs_only_where_real_calls_run_it():
+    """In another process, because a compiled loop that never ends cannot be interrupted."""
+    run = python(
+        """
+        import jax, jax.numpy as jnp
+        from jax import lax
+        from pss_jax import PSS, Problem, minimize
+        from pss_jax.extend import why_not_jit
+
+        def doubling(rate):
+            grow = lambda s: (s[0] * rate, s[1] + 1)
+            return lax.while_loop(lambda s: s[0] < 2, grow, (1.0, 0.0))[1]
+
+        @jax.jit
+        def by_cond(x):
+            return lax.cond(x[0] > 0.01, doubling, lambda rate: 100.0, 1 + x[0]) + 100 * x[0]
+
+        @jax.jit
+        def by_loop(x):
+            unknown = lambda years: (years == 100) & (x[0] > 0.01)
+            count = lambda years: doubling(years / 100 + x[0])
+            return lax.while_loop(unknown, count, 100.0) + 100 * x[0]
+
+        @jax.jit
+        def in_float32(x):  # 1e-12 stops adding anything only there
+            return lax.while_loop(lambda s: (s + 1e-12 != s), lambda s: s + 1e-12, x[0] + 1)
+
+        for f in by_cond, by_loop, in_float32:
+            options = dict(bounds=[(-0.1, 0.5)], method=PSS(10, 4))
+            found, real = minimize(f, **options), minimize(f, **options, jit=False)
+            assert found.compiled, found.why_not_compiled
+            assert abs(found.fun - real.fun) < 1e-5
+            print(why_not_jit(Problem(f, [-0.1], [0.5])))
+        """
+    )
+    by_cond, by_loop, in_float32 = output_of(run).splitlines()
+    assert "may not end when batched" in by_cond
+    assert (by_loop, in_float32) == (by_cond, "None")
+
+
 def test_a_debugging_callback_is_an_effect():
     def objective(x):
         jax.debug.callback(lambda: None)
@@ -197,7 +238,7 @@ class Fit:
     ],
     ids=["dataclass", "jit", "module", "filter_jit", "catalogue", "composition"],
 )
-def test_ordinary_jax_code_is_seen_to_be_inert(function):
+def test_ordinary_jax_code_is_seen_to_have_no_effects(function):
     problem = Problem(function, [-1, -1], [1, 1])
     assert why_not_jit(problem) is None
 
@@ -212,7 +253,7 @@ def test_the_rule_covers_a_problems_constraints_args_and_noise():
     assert "when tried" in why_not_jit(Problem(lambda x, n: x * len(range(n)), 0, 1, args=(2,)))
 
 
-def test_the_catalogue_is_trusted_and_not_read_through_at_every_call():
+def test_the_catalogue_is_not_read_through_at_every_call():
     state = snapshot(pss_functions.get("cec2017_f25", 10).objective)
-    assert state.doubt is None
+    assert state.obstacle is None
     assert len(state.values) < 100  # its code reaches thousands of objects

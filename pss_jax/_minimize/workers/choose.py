@@ -1,0 +1,83 @@
+"""Read `workers` and `timeout`, and say before the run what cannot be kept."""
+
+import math
+import warnings
+from concurrent.futures import Executor, ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ..._backend.checks import number
+from ..functions import Functions
+from .dask import OnDask
+from .deadline import Deadline
+from .evaluator import Evaluator, InThisThread
+from .executors import OnExecutor, OnMap
+from .package import Package
+from .processes import Processes
+
+
+def evaluator_for(
+    functions: Functions, workers: Any, timeout: float | None, deadline: Deadline
+) -> Evaluator:
+    seconds = math.inf if timeout is None else number("timeout", timeout, 0)
+    if seconds == 0:
+        raise ValueError("timeout must be a positive number of seconds, or None")
+    owner = _owner(workers)
+    if workers is None or workers == 1:
+        if timeout is None:
+            return InThisThread(functions, deadline)
+        workers = 1
+    elif _would_fork(owner):
+        workers = owner._max_workers
+        _warn(
+            f"workers={workers} stands in for this ProcessPoolExecutor, since a process forked from"
+            " JAX's threads can hang. Pass that number, or give the pool the spawn context."
+        )
+    if isinstance(workers, int | np.integer) and (workers > 0 or workers == -1):
+        return Processes(functions, deadline, Package(functions), _count(int(workers)), seconds)
+    if hasattr(owner, "get_executor"):
+        return OnDask(functions, deadline, owner.get_executor(), seconds)
+    if type(owner).__name__ == "ClientExecutor":
+        return OnDask(functions, deadline, owner, seconds)
+    if not callable(mapper := getattr(workers, "map", workers)):
+        raise ValueError(
+            "workers must be a positive number, -1 for every core, a map function or an executor,"
+            f" got {workers!r}"
+        )
+    cannot, remedy = "these workers cannot end an evaluation", "pass workers=N or a Dask Client"
+    if seconds < math.inf:
+        raise ValueError(f"{cannot}, so they cannot keep a timeout: {remedy}")
+    if deadline.is_set:
+        _warn(f"{cannot}, so one that hangs will outlast max_time: {remedy}")
+    if isinstance(owner, Executor) and type(owner).submit is not Executor.submit:
+        return OnExecutor(functions, deadline, owner)
+    return OnMap(functions, deadline, mapper)
+
+
+def _owner(workers: Any) -> Any:
+    """Find the executor or client behind its `map`, since it can do more than that."""
+    is_map = getattr(workers, "__name__", None) == "map"
+    return getattr(workers, "__self__", workers) if is_map else workers
+
+
+def _count(workers: int) -> int:
+    import loky
+
+    return int(loky.cpu_count()) if workers == -1 else workers
+
+
+def _would_fork(workers: Any) -> bool:
+    """Whether this is a plain process pool that has yet to fork."""
+    context = getattr(workers, "_mp_context", None)
+    return (
+        type(workers) is ProcessPoolExecutor
+        and context is not None
+        and context.get_start_method() == "fork"
+        and not getattr(workers, "_processes", True)
+        and getattr(workers, "_initializer", True) is None
+    )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=4)  # the caller of `minimize`
