@@ -4,6 +4,7 @@ from ._drivers.result import Record, Result
 from ._drivers.run import pss_run, pss_step
 from ._drivers.stopping import Status
 from ._drivers.sweep import sweep
+from ._fitting.curve_fit import curve_fit
 from ._methods.adaptive.method import AdaptivePSS
 from ._methods.islands import Islands
 from ._methods.levy import LevyPSS
@@ -33,6 +34,7 @@ __all__ = [
     "StagedPSS",
     "State",
     "Status",
+    "curve_fit",
     "load_state",
     "minimize",
     "pss_run",

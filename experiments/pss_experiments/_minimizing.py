@@ -128,7 +128,7 @@ def _as_text(problem: Problem, result: Any, seconds: float) -> str:
     lines.append(_points.labelled("at", problem, result.x))
     if result.violation:
         lines.append(f"breaks   the constraints by {figure(result.violation)} in all")
-    failed = f", of which {result.nfail:,} failed at infeasible points" * bool(result.nfail)
+    failed = f", of which {result.nfail:,} failed" * bool(result.nfail)
     how = "compiled" if result.compiled else f"in Python: {result.why_not_compiled}"
     lines += [f"spent    {result.nfev:,} evaluations{failed}", f"time     {seconds:.2f} s, {how}"]
     return "\n".join(lines)

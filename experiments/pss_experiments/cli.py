@@ -145,6 +145,7 @@ def _minimize_flags(add: Any) -> None:
     add("--evaluations", "--max-evals", dest="max_evals", type=_count, metavar="N",
         help="the budget; default: 30,000")  # fmt: skip
     add("--max-time", type=float, metavar="SECONDS", help="stop after this long")
+    add("--timeout", type=float, metavar="SECONDS", help="give up an evaluation after this long")
     add("--target", type=float, help="stop at a feasible value this good")
     add("--tol", type=float, help="stop once restarts keep ending this near the best value")
     add("--patience", type=_count, help="stop after this many generations without an improvement")

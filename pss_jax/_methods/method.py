@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.checks import whole
+from .._backend.hardware import require_bytes
 from .._backend.pytree import pytree, static
 from .._backend.random import Draws, stream_key
 from .._problem.constraints import Counts
@@ -134,7 +135,7 @@ class Method(abc.ABC):
     def _for_any_budget(self, variables: int, structured: bool) -> "Method":
         """Give a method that steps like this one, and that another budget does not compile anew.
 
-        A problem is `structured` if it has constraints or residuals.
+        A problem is `structured` if it has constraints, residuals or categories.
         """
         return self
 
@@ -166,6 +167,8 @@ class Method(abc.ABC):
                 " use AdaptivePSS()"
             )
         space, zero = Space.of(problem, x0), jnp.zeros((), jnp.int32)
+        candidates = 2 * self.population * (space.size + 2) * space.dtype.itemsize
+        require_bytes({"use a smaller population or batch, or fewer variables": candidates})
         state = State(
             stream_key(key), zero, space, unevaluated(space), zero, zero, self.start(space)
         )

@@ -13,7 +13,10 @@ import numpy as np
 
 from .._backend.checks import number
 from .._methods.adaptive.method import AdaptivePSS
+from .._methods.by_name import as_method
 from .._methods.method import Method
+from .._problem.bounds import as_arrays, is_category
+from .._problem.names import Categories, Places
 from .._problem.problem import Problem
 from .._problem.space import check_start
 from . import conventions
@@ -51,9 +54,7 @@ def functions_of(
 
 
 def read_method(method: Any, max_evals: int | None) -> Method:
-    method = AdaptivePSS() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as PSS(), got {method!r}")
+    method = AdaptivePSS() if method is None else as_method(method)
     return method if max_evals is None else method.with_budget(max_evals)
 
 
@@ -77,6 +78,7 @@ def read(
     maximize: bool,
     keep_feasible: bool,
     key: Any,
+    categories: Any,
 ) -> Arguments:
     """Read the variables in whichever form they come."""
     if isinstance(functions.objective, Problem) and bounds is None:
@@ -84,13 +86,18 @@ def read(
             functions.args
             or functions.constraints
             or functions.batch
+            or functions.least_squares
+            or categories
             or maximize
             or any(s is not None for s in scales)
         ):
             raise ValueError("a Problem has its own args, constraints, scales and direction")
         return of_problem(functions.objective, x0, functions.x64, keep_feasible, key)
-    if isinstance(bounds, Mapping):
-        return _of_named(functions, bounds, x0, scales, maximize)
+    choices = Categories.checked(categories or {})
+    if isinstance(bounds, Mapping) or (choices and bounds is None):
+        return _of_named(functions, bounds or {}, choices, x0, scales, maximize)
+    if choices:
+        raise TypeError("categories have names, so the bounds must be a dict")
     lower, upper = conventions.read_bounds(bounds, x0)
     # As in SciPy, one entry stands for all variables.
     scales = Scales(*(np.ravel(s)[0] if np.shape(s) == (1,) else s for s in scales))
@@ -119,7 +126,12 @@ def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: A
         x64,
         unravel=None
         if is_vector
-        else Nested(shapes, functools.partial(jax.tree.unflatten, structure)),
+        else Nested(
+            shapes,
+            functools.partial(jax.tree.unflatten, structure),
+            is_category(problem.lower, problem.categories),
+        ),
+        least_squares=problem.least_squares,
         noise=functools.partial(jax.random.fold_in, key) if problem.stochastic else None,
     )
 
@@ -154,18 +166,20 @@ def as_rows(points: Any, count: int) -> np.ndarray:
 
 
 def _of_named(
-    functions: Functions, bounds: Any, x0: Any, scales: Scales, maximize: bool
+    functions: Functions, bounds: Any, choices: Categories, x0: Any, scales: Scales, maximize: bool
 ) -> Arguments:
     lower, upper = {}, {}
     for name, pair in bounds.items():
         if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
             raise ValueError(f"bounds[{name!r}] must be a (low, high) pair, got {pair!r}")
-        lower[name], upper[name] = np.broadcast_arrays(*(np.asarray(p, float) for p in pair))
-    if not bounds:
+        limits = as_arrays(pair[0], -np.inf), as_arrays(pair[1], np.inf)
+        lower[name], upper[name] = np.broadcast_arrays(*(np.asarray(a, float) for a in limits))
+    lower, upper = choices.added_to(lower, upper)
+    if not lower:
         raise ValueError("the bounds hold no variable")
     if functions.batch == "columns":
         raise ValueError("with named variables pass vectorized=True, for a dict of arrays")
-    named = Named({name: low.shape for name, low in lower.items()})
+    named = Named({name: np.shape(low) for name, low in lower.items()})
 
     def flat(option: str, given: Any) -> Any:
         is_names = isinstance(given, list | tuple | set) and all(isinstance(g, str) for g in given)
@@ -180,14 +194,24 @@ def _of_named(
     scales = Scales(*map(flat, Scales._fields, scales))
     # Checked by name first, so that an error says which variable is at fault.
     by_name = [None if s is None else named(np.asarray(s)) if np.ndim(s) else s for s in scales]
-    problem = Problem(None, lower, upper, integer=by_name[0], log=by_name[1], step=by_name[2])
+    problem = Problem(
+        None, lower, upper, integer=by_name[0], log=by_name[1], step=by_name[2], categories=choices
+    )
+    if choices:
+        scales = Scales(
+            None,
+            *(None if s is None else named.ravel("bounds", s) for s in (problem.log, problem.step)),
+        )
+    with_choices = Named(named.shapes, dict(choices))
     if x0 is not None:
         points = [x0] if isinstance(x0, Mapping) else list(x0)
         if not all(isinstance(point, Mapping) for point in points):
             raise TypeError("with named variables, x0 must be a dict or a list of dicts")
-        x0 = np.array([named.ravel("x0", point) for point in points], float)
+        x0 = np.array(
+            [named.ravel("x0", with_choices.with_indices("x0", point)) for point in points], float
+        )
         check_start(problem, named(x0))
-    functions = dataclasses.replace(functions, unravel=named)
+    functions = dataclasses.replace(functions, unravel=with_choices)
     limits = named.ravel("bounds", lower), named.ravel("bounds", upper)
     return Arguments(functions, _box(functions, *limits, scales, maximize), x0)
 
@@ -203,6 +227,8 @@ def _box(functions: Functions, lower: Any, upper: Any, scales: Scales, maximize:
         maximize=bool(maximize),
         constraints=_uncounted if functions.constraints else None,
         equality_tolerance=functions.tolerance,
+        least_squares=functions.least_squares,
+        categories=Places(dict.fromkeys(getattr(functions.unravel, "categories", ()), ())),
     )
 
 

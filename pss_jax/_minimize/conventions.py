@@ -44,7 +44,7 @@ def read_vectorized(vectorized: Any) -> str | None:
 
 def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
-        raise ValueError("bounds are required: give a finite (low, high) pair for each variable")
+        raise ValueError("bounds are required: give a (low, high) pair for each variable")
     if hasattr(bounds, "lb"):
         # Like SciPy, stretch scalar limits over x0.
         limits = np.broadcast_arrays(bounds.lb, bounds.ub, np.empty(np.shape(x0)[-1:] or 1))
@@ -53,7 +53,8 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     pairs = np.asarray(bounds) if getattr(bounds, "ndim", 0) == 2 else np.array([*bounds], object)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError("bounds must be one (low, high) pair for each variable, or a Bounds")
-    return pairs[:, 0].astype(float), pairs[:, 1].astype(float)
+    table = np.where(np.equal(pairs, None), [-np.inf, np.inf], pairs).astype(float)  # type: ignore[call-overload]
+    return table[:, 0], table[:, 1]
 
 
 def read_constraints(constraints: Any, keep_feasible: bool) -> list[Constraint]:

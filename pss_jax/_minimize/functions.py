@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +56,7 @@ class Functions:
     batch: str | None = None  # "rows" or "columns", if the objective takes many points
     unravel: Callable[[Any], Any] | None = None  # from a vector to the user's form of x
     noise: Callable[[int], Any] | None = None  # the key of a stochastic objective's nth call
+    least_squares: bool = False  # the objective gives residuals
     # Found out by calling:
     needs_jax_input: bool = False
     returned_jax: bool = False
@@ -91,9 +92,11 @@ class Functions:
         keywords = {} if self.noise is None else {"key": self.noise(number)}
         form = self.point if self.batch != "columns" else _itself
         output = self._apply(self.objective, x, form, self.args, keywords)
-        if isinstance(output, float) and len(rows) == 1:  # the usual case, kept quick
-            return [output]
+        if isinstance(output, float) and len(rows) == 1 and not self.least_squares:
+            return [output]  # the usual case, kept quick
         self.returned_jax |= type(output).__module__.startswith("jax")
+        if self.least_squares:
+            return _residuals(output, len(rows), self.batch, xp)
         return _values(output, rows.shape, self.batch, xp)
 
     def constraint_at(self, constraint: Constraint, x: Any, xp: Any = np) -> tuple[Any, Any, Any]:
@@ -122,13 +125,13 @@ class Functions:
     def call(self, rows: np.ndarray, number: int) -> list[Outcome]:
         """Evaluate one row, or a batch if the objective takes that."""
         if not self.constraints:
-            return [Outcome(float(value)) for value in self._objective(rows, number)]
+            return self._objective(rows, number)
         # The constraints to keep come before the objective, and the others after it.
         parts = [self._constraints(x, [None] * len(self.constraints), kept=True) for x in rows]
         skipped = np.array([self._summary(found).violation != 0 for found in parts])
-        failed, values = np.zeros(len(rows), bool), np.full(len(rows), np.nan)
+        failed = np.zeros(len(rows), bool)
         try:
-            values[~skipped] = self._objective(rows[~skipped], number)
+            results = self._objective(rows[~skipped], number)
         except Exception as error:
             cause = f"exception: {type(error).__name__}: {error}"[:_LONGEST_CAUSE]
             parts = list(map(self._constraints_if_possible, rows, parts))
@@ -136,20 +139,24 @@ class Functions:
             if not failed.any():
                 raise
         if failed.any():  # the rest of a batch may be sound
-            values[~skipped & ~failed] = self._objective(rows[~skipped & ~failed], number)
-        outcomes = []
-        for x, found, value, was_skipped, has_failed in zip(
-            rows, parts, values.tolist(), skipped.tolist(), failed.tolist(), strict=True
+            results = self._objective(rows[~skipped & ~failed], number)
+        outcomes, sound = [], iter(results)
+        for x, found, was_skipped, has_failed in zip(
+            rows, parts, skipped.tolist(), failed.tolist(), strict=True
         ):
             if not has_failed:
                 complete = self._constraints_if_possible if was_skipped else self._constraints
                 found = complete(x, found)
             summary = self._summary(found)
-            failure = cause if has_failed else None
-            outcomes.append(summary._replace(value=value, skipped=was_skipped, failure=failure))
+            if was_skipped or has_failed:
+                failure = cause if has_failed else None
+                outcomes.append(summary._replace(skipped=was_skipped, failure=failure))
+            else:
+                result = next(sound)
+                outcomes.append(summary._replace(value=result.value, residuals=result.residuals))
         return outcomes
 
-    def _objective(self, rows: np.ndarray, number: int) -> Sequence[float]:
+    def _objective(self, rows: np.ndarray, number: int) -> list[Outcome]:
         if not len(rows):
             return []
         # A square batch would hide a function that expects the other layout.
@@ -161,7 +168,7 @@ class Functions:
             self._note(error, "the objective", rows[0] if len(rows) == 1 else rows)
             raise
         self.axes_checked = True
-        return values
+        return list(map(_of_residuals if self.least_squares else _of_value, values))
 
     def _constraints(self, x: np.ndarray, found: list[Any], kept: bool = False) -> list[Any]:
         """Fill in the constraints not yet evaluated, or only those to keep."""
@@ -202,6 +209,36 @@ def _itself(x: Any) -> Any:
 
 def _is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+
+
+def _of_value(value: Any) -> Outcome:
+    return Outcome(float(value))
+
+
+def _of_residuals(residuals: np.ndarray) -> Outcome:
+    with np.errstate(all="ignore"):
+        value = float(residuals @ residuals)
+    # A function may give one NaN for a failure, whatever its number of residuals.
+    return Outcome(value, residuals=residuals if math.isfinite(value) else None)
+
+
+def _residuals(output: Any, count: int, batch: str | None, xp: Any) -> Any:
+    """Check the objective's output, and give a flat row of residuals for each point."""
+    if isinstance(output, dict | list | tuple) and batch is None:
+        parts = output.values() if isinstance(output, dict) else output
+        if not all(isinstance(part, float) for part in parts):
+            return xp.hstack([_residuals(part, 1, None, xp) for part in parts])
+        output = list(parts)
+    if isinstance(output, np.ma.MaskedArray):
+        output = np.ma.filled(output.astype(float), np.nan)
+    if output is None or isinstance(output, str | bytes | dict) or not np.size(output):
+        raise TypeError(f"with least_squares, the objective must return residuals, got {output!r}")
+    table = xp.asarray(output)
+    table = table[None] if batch is None else table.T if batch == "columns" else table
+    if table.shape[:1] != (count,):
+        raise ValueError(f"expected residuals for each of {count} {batch}, got {np.shape(output)}")
+    table = table.reshape(count, -1)
+    return (xp.hstack([table.real, table.imag]) if table.dtype.kind == "c" else table).astype(float)
 
 
 def _values(output: Any, shape: tuple[int, int], batch: str | None, xp: Any) -> Any:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ def minimize(
     bounds: Any = None,
     args: Any = (),
     x0: Any = None,
-    method: Method | None = None,
+    method: Method | str | None = None,
     max_evals: int | None = None,
     seed: Any = 0,
     integrality: Any = None,
@@ -40,8 +40,11 @@ def minimize(
     workers: Any = None,
     callback: Callable[..., Any] | None = None,
     *,
+    integer: Any = None,
     log: Any = None,
     step: Any = None,
+    categories: Mapping[Any, Sequence[Any]] | None = None,
+    least_squares: bool = False,
     maximize: bool = False,
     noisy: bool = False,
     keep_feasible: bool = False,
@@ -70,22 +73,27 @@ def minimize(
         fun: `fun(x, *args)` gives a scalar. Or, without `bounds`, a `Problem`, whose functions
             need not be JAX code.
         bounds: a (low, high) pair for each variable, as a list, an array or a DataFrame; a
-            `scipy.optimize.Bounds`; or a dict of such pairs, and then `x` is a dict too.
+            `scipy.optimize.Bounds`; or a dict of such pairs, and then `x` is a dict too. An
+            infinite bound, or None, needs an `x0`.
         args: further arguments of `fun`, as a tuple. Anything else is one argument.
         x0: one point, or several, to evaluate first.
-        method: by default `AdaptivePSS`.
+        method: by default `AdaptivePSS`. A name, such as "PSS", has its default settings.
         max_evals: the most evaluations: by default 30,000, or a given method's own number.
         seed: an int, a JAX key, a NumPy generator, or None for a fresh one.
-        integrality: marks the variables that are whole numbers: one flag for all, one for each,
-            or with a dict of bounds their names.
+        integrality: SciPy's name for `integer`.
         constraints: SciPy's constraint objects or dicts. Each gets one point at a time.
         vectorized: hand `fun` many points, for one value each: as rows if True or "rows", and in
             SciPy's layout if "columns".
         workers: a number of processes (-1 for every core), a map function or an executor.
         callback: `callback(intermediate_result)` or `callback(x)`, after each generation. It
             stops the search by returning True or raising StopIteration.
-        log: marks, like `integrality`, the variables to search on a logarithmic scale.
+        integer: marks the variables that are whole numbers: one flag for all, one for each, or
+            with a dict of bounds their names.
+        log: marks, like `integer`, the variables to search on a logarithmic scale.
         step: each variable's grid spacing, counted from its lower bound; 0 for a continuous one.
+        categories: a dict from a further variable's name to its choices, which have no order. The
+            functions get the choice itself.
+        least_squares: `fun` gives residuals, and the sum of their squares is minimised.
         maximize: seek the largest value.
         noisy: `fun` gives another value each time. `AdaptivePSS` then returns the point with the
             best mean, and as `fun` an estimate of that mean from fresh calls within the budget.
@@ -127,7 +135,12 @@ def minimize(
     functions = arguments.functions_of(
         fun, args, constraints, keep_feasible, equality_tolerance, vectorized
     )
-    scales = arguments.Scales(integrality, log, step)
+    functions.least_squares = bool(least_squares)
+    if integer is not None and integrality is not None:
+        raise TypeError("integer and integrality are one argument; give only one of them")
+    if categories and jit:
+        raise ValueError("JAX cannot hold a choice; to compile, give a Problem with categories")
+    scales = arguments.Scales(integrality if integer is None else integer, log, step)
     method, stop = (
         arguments.read_method(method, max_evals),
         StopRules.checked(target, patience, tol),
@@ -140,7 +153,7 @@ def minimize(
     with jax.enable_x64(True):
         key = conventions.read_seed(seed)
         functions, box, x0 = arguments.read(
-            functions, bounds, x0, scales, maximize, keep_feasible, key
+            functions, bounds, x0, scales, maximize, keep_feasible, key, categories
         )
         box = dataclasses.replace(box, stochastic=True) if noisy or functions.noise else box
         box = box if fast_math else dataclasses.replace(box, fast_math=False)
@@ -173,6 +186,8 @@ def _choose_calls(search: Search, jit: bool | None, evaluator: Evaluator) -> Non
         if jit:
             raise ValueError("compiled, a noisy fun would lose its noise; pass jit=False")
         search.use_real_calls("it is noisy")
+    elif getattr(search.functions.unravel, "choices", None):
+        search.use_real_calls("JAX cannot hold a category's choice")
     elif jit is None and any(
         constraint.keep_feasible for constraint in search.functions.constraints
     ):

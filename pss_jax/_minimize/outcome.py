@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
     equalities: Any = None
     skipped: bool = False  # the objective was kept from this infeasible point
     failure: str | None = None  # "timeout", "crash" or "exception", then a colon and the details
+    residuals: Any = None  # of least squares, where `value` is the sum of their squares
 
     @classmethod
     def without_result(cls, failure: str, constrained: bool) -> "Outcome":
@@ -35,10 +36,11 @@ class Outcome(NamedTuple):
 def columns(outcomes: list[Outcome]) -> dict[str, np.ndarray]:
     """Stack each field, with a row of NaN where an outcome has no constraint values."""
     table = dict(zip(Outcome._fields, zip(*outcomes, strict=True), strict=True))
-    for name in CONSTRAINT_FIELDS:
+    for name in (*CONSTRAINT_FIELDS, "residuals"):
         known = [row for row in table[name] if row is not None]
         missing = np.full(len(known[0]) if known else 0, np.nan)
         if any(len(row) != len(missing) for row in known):
-            raise ValueError("the constraints must give the same number of values at every point")
+            what = "objective" if name == "residuals" else "constraints"
+            raise ValueError(f"the {what} must give the same number of values at every point")
         table[name] = tuple(missing if row is None else row for row in table[name])
     return {name: np.array(column) for name, column in table.items()}

@@ -17,6 +17,7 @@ _MESSAGES = {
     Status.CONVERGED: "Restarts kept converging to the same value.",
     Status.INFEASIBLE: "No feasible point was found; x has the least violation.",
     Status.NOT_FINITE: "The best value found is not finite.",
+    Status.UNBOUNDED: "The best point ran off toward an infinite bound; there may be no optimum.",
     Status.OUT_OF_TIME: "The time limit was reached.",
     Status.CALLBACK_STOPPED: "The callback stopped the search.",
 }
@@ -71,6 +72,7 @@ def final(search: Search) -> Any:
         status=status,
         message=message + _NOISE_WARNING * untold_noise + _about(failures),
         failures=failures,
+        maximize=search.latest.space.maximize,
         history=history,
         compiled=search.log.compiled,
         why_not_compiled=search.why_not_compiled,

@@ -2,8 +2,10 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .functions import Functions
@@ -21,6 +23,27 @@ class Evaluations(NamedTuple):
     fun: np.ndarray  # NaN where the call failed
     constraints: np.ndarray  # what the constraints' functions gave, side by side
     violation: np.ndarray
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Give one flat column for each number, as `pandas.DataFrame` takes them."""
+        results = {"fun": self.fun}
+        if self.constraints.size:
+            results |= {"constraints": self.constraints, "violation": self.violation}
+        if isinstance(self.x, dict) and not self.x.keys() & results.keys():
+            return _flat_columns(self.x | results, "")
+        return _flat_columns({"x": self.x} | results, "")
+
+
+def _flat_columns(tree: Any, name: str) -> dict[str, np.ndarray]:
+    if isinstance(tree, dict):
+        parts = [(f"{name}[{key!r}]" if name else str(key), part) for key, part in tree.items()]
+    elif isinstance(tree, np.ndarray) and tree.ndim == 1:
+        return {name: tree}
+    else:
+        items = tree.swapaxes(0, 1) if isinstance(tree, np.ndarray) else tree
+        items = items if isinstance(items, Iterable) else jax.tree.leaves(items)
+        parts = [(f"{name}[{index}]", part) for index, part in enumerate(items)]
+    return {key: a for label, part in parts for key, a in _flat_columns(part, label).items()}
 
 
 class Failure(NamedTuple):
@@ -46,11 +69,11 @@ class RunLog:
     def add(self, number: int, row: np.ndarray, outcome: Outcome) -> None:
         self.unfinished[number] = row, outcome
         if self.record is not None:
-            self.record[number] = row, outcome
+            self.record[number] = row, outcome._replace(residuals=None)
 
     def offer_sample(self, number: int, row: np.ndarray, outcome: Outcome) -> None:
         if len(self.samples) < SAMPLES and math.isfinite(outcome.value):
-            self.samples[number] = row.copy(), outcome
+            self.samples[number] = row.copy(), outcome._replace(residuals=None)
 
     def end_generation(self, best: float) -> None:
         for number, (row, outcome) in self.unfinished.items():
@@ -123,7 +146,9 @@ def _as_table(arrays: dict[str, np.ndarray], name: str) -> Table:
     stored = {key.removeprefix(f"{name}."): a for key, a in arrays.items() if key.startswith(name)}
     table = {}
     for row, number in enumerate(stored["number"].tolist()):
-        fields = {field: stored[field][row] for field in Outcome._fields}
+        fields = {field: stored[field][row] for field in Outcome._fields if field in stored}
+        if np.isnan(fields.get("residuals", [])).all():
+            fields["residuals"] = None
         fields = {field: cell if cell.ndim else cell.item() for field, cell in fields.items()}
         fields["failure"] = str(stored["causes"][fields["failure"]]) or None
         fields |= {} if stored["itemised"][row] else dict.fromkeys(CONSTRAINT_FIELDS)

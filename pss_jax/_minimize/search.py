@@ -72,7 +72,10 @@ class Search:
     def compile(self) -> None:
         program = Verifier(self.functions, self.job.problem).forced_program(self._candidates())
         self._use(
-            program, program.evaluate(self._candidates()) if self.functions.constraints else []
+            program,
+            program.evaluate(self._candidates())
+            if self.functions.constraints or self.functions.least_squares
+            else [],
         )
 
     def take_samples(self) -> None:

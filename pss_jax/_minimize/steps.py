@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.compile import QUICK_TO_COMPILE, call
-from .._drivers.evaluate import scalar_objective
+from .._drivers.evaluate import told_objective
 from .._drivers.generations import generations
 from .._drivers.job import Job
 from .._drivers.stopping import StopRules
@@ -29,7 +29,9 @@ def for_any_budget(job: Job) -> Job:
     """Give a job for these steps, whose programs another budget can use again."""
     box = job.problem
     return job._replace(
-        method=job.method._for_any_budget(box.lower.size, box.constraints is not None)
+        method=job.method._for_any_budget(
+            box.lower.size, box.constraints is not None or box.least_squares or bool(box.categories)
+        )
     )
 
 
@@ -38,7 +40,10 @@ def ask(state: State, method: Method) -> np.ndarray:
 
 
 def counted(state: State, method: Method, outcomes: list[Outcome]) -> State:
-    """Make room for each constraint's value, as soon as an outcome shows how many there are."""
+    """Make room for the residuals and the constraints, once an outcome shows their numbers."""
+    if state.space.residuals in (0, 1):  # one NaN stands for them while every evaluation fails
+        for count in {len(o.residuals) for o in outcomes if o.residuals is not None} - {1}:
+            state = _call(_resized, state, method, residuals=count)
     if state.space.counts is None:
         for outcome in outcomes:
             if outcome.constraints is not None:
@@ -63,7 +68,17 @@ def tell(
         if known.shape[1] not in (1, table.shape[1] - 1):
             raise ValueError("the constraints must give the same number of values at every point")
         table[:, 1 : 1 + known.shape[1]] = known
-    state, candidates, summary = _call(_tell_and_ask, state, job.method, job.stop, rows, table)
+    residuals = None
+    if state.space.residuals is not None:
+        # A row without residuals is filled with its value, which is infinite or NaN.
+        residuals = np.repeat(table[:, :1], max(state.space.residuals, 1), axis=1)
+        for row, outcome in zip(residuals, outcomes, strict=True):
+            if outcome.residuals is not None:
+                if len(outcome.residuals) != len(row):
+                    raise ValueError("the objective must give as many residuals at every point")
+                row[:] = outcome.residuals
+    told = _call(_tell_and_ask, state, job.method, job.stop, rows, table, residuals)
+    state, candidates, summary = told
     best, reason = np.asarray(summary).tolist()
     return state, np.asarray(candidates), best, int(reason)
 
@@ -87,8 +102,17 @@ def _counted(state: State, method: Method, counts: Counts) -> State:
     return method._counting(state, counts)
 
 
+def _resized(state: State, method: Method, residuals: int) -> State:
+    return method._resized(state, residuals=residuals)
+
+
 def _tell_and_ask(
-    state: State, method: Method, stop: StopRules, rows: Array, table: Array
+    state: State,
+    method: Method,
+    stop: StopRules,
+    rows: Array,
+    table: Array,
+    residuals: Array | None,
 ) -> tuple[State, Array, Array]:
     # One table in and one summary out, since each array that crosses to the host costs time.
     constraints: dict[str, Any] = {"violations": table[:, 1]} if state.space.constrained else {}
@@ -96,11 +120,11 @@ def _tell_and_ask(
         split = 2 + counts.inequalities
         constraints.update(inequalities=table[:, 2:split], equalities=table[:, split:])
     state = state.replace(as_asked=state.start is None)
-    state = method.tell(state, rows, table[:, 0], **constraints)
+    state = method.tell(state, rows, table[:, 0] if residuals is None else residuals, **constraints)
     summary = jnp.stack([state.fun, stop.reason(state, method).astype(float)])
     return state, method.ask(state), summary
 
 
 def _generations(state: State, job: Job, until: Array) -> tuple[State, Array, Array]:
-    end, rows = generations(state, job, scalar_objective(job.problem), LONGEST_STRETCH, until)
+    end, rows = generations(state, job, told_objective(job.problem), LONGEST_STRETCH, until)
     return end.state, rows["history"], end.reason

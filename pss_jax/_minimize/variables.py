@@ -5,7 +5,7 @@ Like `functions`, this module goes to worker processes, so it needs only NumPy.
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,26 @@ class Named:
     """Variables in a dict, in the user's order."""
 
     shapes: dict[Any, tuple[int, ...]]
+    choices: dict[Any, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
 
     def __call__(self, vector: Any) -> dict[Any, Any]:
-        return dict(zip(self.shapes, _parts(vector, list(self.shapes.values())), strict=True))
+        point = dict(zip(self.shapes, _parts(vector, list(self.shapes.values())), strict=True))
+        for name, choices in self.choices.items():
+            point[name] = np.fromiter(choices, object)[np.asarray(point[name]).astype(int)]
+        return point
+
+    @property
+    def categories(self) -> tuple[int, ...]:
+        return _places(self.shapes.values(), [name in self.choices for name in self.shapes])
+
+    def with_indices(self, option: str, point: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Put each choice's index in its place."""
+        indices = {}
+        for name in self.choices.keys() & point.keys():
+            if point[name] not in (choices := self.choices[name]):
+                raise ValueError(f"{option}[{name!r}] is {point[name]!r}, not one of {choices}")
+            indices[name] = choices.index(point[name])
+        return {**point, **indices}
 
     def ravel(self, option: str, given: Mapping[Any, Any], default: Any = None) -> np.ndarray:
         """Flatten a dict of settings, each one number for its variable or shaped like it."""
@@ -43,9 +60,19 @@ class Nested:
 
     shapes: list[tuple[int, ...]]
     unflatten: Callable[[list[Any]], Any]
+    is_category: tuple[bool, ...]  # marks the leaves that are an index
 
     def __call__(self, vector: Any) -> Any:
-        return self.unflatten(_parts(vector, self.shapes))
+        parts = zip(_parts(vector, self.shapes), self.is_category, strict=True)
+        return self.unflatten([part.astype(np.int32) if index else part for part, index in parts])
+
+    @property
+    def categories(self) -> tuple[int, ...]:
+        return _places(self.shapes, self.is_category)
+
+
+def _places(shapes: Iterable[tuple[int, ...]], marked: Sequence[bool]) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(np.repeat(marked, list(map(math.prod, shapes)))).tolist())
 
 
 def _parts(vector: Any, shapes: list[tuple[int, ...]]) -> list[Any]:

@@ -97,7 +97,7 @@ def prepare(
 def is_category(lower: Any, categories: Collection[Any] | None) -> tuple[bool, ...]:
     """Mark the leaves of the bounds that are a category's index."""
     paths = jax.tree.leaves_with_path(lower)
-    return tuple(bool(categories and path[0].key in categories) for path, _ in paths)
+    return tuple(bool(categories and path and path[0].key in categories) for path, _ in paths)
 
 
 def _float_type(arrays: list[Any]) -> np.dtype:

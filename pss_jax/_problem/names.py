@@ -13,6 +13,8 @@ class Categories(dict[Any, tuple[Any, ...]]):
 
     @classmethod
     def checked(cls, given: Any) -> "Categories":
+        if isinstance(given, Places):
+            return given
         if not isinstance(given, Mapping):
             raise TypeError(f"categories must be a dict from a name to its choices, got {given!r}")
         for name, choices in given.items():
@@ -44,6 +46,13 @@ class Categories(dict[Any, tuple[Any, ...]]):
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(self._counts())
+
+
+class Places(Categories):
+    """Marks the variables without an order in a flat box, whose bounds and steps are complete."""
+
+    def added_to(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        return lower, upper
 
 
 def for_every_name(option: str, given: Any, lower: Any) -> Any:

@@ -13,6 +13,7 @@ from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
 from .bounds import as_arrays, is_category, refuse, require_alike
 from .constraints import Counts, Limits, count_constraints
+from .names import Places
 from .problem import Problem
 from .stretch import Stretch
 
@@ -42,6 +43,7 @@ class Space:
     noisy: bool = static(default=False)  # whether the objective is stochastic
     stretch: Stretch | None = None  # of the variables with an infinite bound
     categorical: tuple[bool, ...] = static(default=())  # marks the leaves of x that are choices
+    categories: tuple[int, ...] = static(default=())  # their places among the flat variables
     residuals: int | None = static(default=None)  # of least squares: how many, or 0 until known
 
     @classmethod
@@ -54,10 +56,9 @@ class Space:
         step, log = (None if tree is None else flat(tree) for tree in (problem.step, problem.log))
         stretch = None
         if problem.unbounded:
-            origin = flat([points[0] for points in jax.tree.leaves(check_start(problem, x0))])
-            stretch, least, most = Stretch.around(
-                origin.astype(least.dtype), least, most, step, log
-            )
+            starts = jax.tree.leaves(check_start(problem, x0))
+            origin = flat([points[0].astype(least.dtype) for points in starts])
+            stretch, least, most = Stretch.around(origin, least, most, step, log)
         lower, upper = least, most
         if step is not None:
             most = _last_on_grid(least, most, step)
@@ -69,6 +70,10 @@ class Space:
             lower, upper = stretch.encode(lower), stretch.encode(upper)
         leaves, structure = jax.tree.flatten(problem.lower)
         shapes = tuple(np.shape(leaf) for leaf in leaves)
+        categorical, sizes = (
+            is_category(problem.lower, problem.categories),
+            list(map(np.size, leaves)),
+        )
         constrained = problem.constraints is not None or problem.equalities is not None
         space = cls(
             *(lower, upper, least, most, step, log, structure, shapes),
@@ -76,7 +81,12 @@ class Space:
             constrained=constrained,
             noisy=problem.stochastic,
             stretch=stretch,
-            categorical=is_category(problem.lower, problem.categories),
+            categorical=categorical,
+            categories=tuple(
+                problem.categories
+                if isinstance(problem.categories, Places)
+                else np.flatnonzero(np.repeat(categorical, sizes)).tolist()
+            ),
         )
         x = space.unravel(least)
         if problem.least_squares:
@@ -119,8 +129,7 @@ class Space:
     @property
     def unordered(self) -> np.ndarray:
         """Mark the variables that are a category's index."""
-        sizes = list(map(math.prod, self.shapes))
-        return np.repeat(self.categorical or [False] * len(sizes), sizes)
+        return np.isin(np.arange(self.size), self.categories)
 
     def has_run_away(self, z: Array) -> Array:
         """Say whether a point is at a wall that stands for an infinite bound."""

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from .._methods.method import Method, State
 from .._problem.constraints import Counts
@@ -45,7 +46,14 @@ def load_state(path: FilePath, problem: Problem, method: Method) -> State:
         path: a file from `save_state`.
         problem, method: those that the state was made with.
     """
-    return read(Path(path), method.init(jax.random.key(0), problem), method)[0]
+    x0 = None
+    if getattr(problem, "unbounded", False):  # the search box then depends on the start
+        origin, unravel = ravel_pytree(problem.lower)
+        start = _open(Path(path)).get("state.start")
+        if start is None or start.shape[1:] != origin.shape:
+            raise mismatch(Path(path), "its bounds differ")
+        x0 = unravel(start[0].astype(origin.dtype))
+    return read(Path(path), method.init(jax.random.key(0), problem, x0), method)[0]
 
 
 def write(path: Path, state: State, method: Method, **extras: Any) -> None:
@@ -55,6 +63,8 @@ def write(path: Path, state: State, method: Method, **extras: Any) -> None:
     arrays |= {"method": _described(method), "population": method.population, **_named(state)}
     if state.space.counts is not None:
         arrays["constraint_counts"] = state.space.counts
+    if state.space.residuals:
+        arrays["residual_count"] = state.space.residuals
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, **arrays)  # type: ignore[arg-type]
 
@@ -125,7 +135,11 @@ def _population(stored: dict[str, np.ndarray], method: Method) -> int:
 def _with_stored_counts(
     path: Path, stored: dict[str, np.ndarray], fresh: State, method: Method
 ) -> State:
-    """Take the numbers of constraints from the file, where tracing could not tell them."""
+    """Take the numbers of residuals and constraints from the file, if tracing could not tell."""
+    if (residuals := int(stored.get("residual_count", 0))) and not fresh.space.residuals:
+        fresh = method._resized(fresh, residuals=residuals)
+    elif residuals and residuals != fresh.space.residuals:
+        raise mismatch(path, f"it has {residuals} residuals")
     if "constraint_counts" not in stored:
         return fresh
     counts = Counts(*stored["constraint_counts"].tolist())
@@ -173,6 +187,9 @@ def _identity(state: State) -> dict[str, str]:
         "constrained": space.constrained,
         "stepped": space.step is not None,
         "log-scaled": space.log is not None,
+        "unbounded": space.stretch is not None,
+        f"categories at {list(space.categories)}": bool(space.categories),
+        "least squares": space.residuals is not None,
     }
     return {
         "layout": " ".join(f"x{jax.tree_util.keystr(path)}{x.shape}" for path, x in variables),

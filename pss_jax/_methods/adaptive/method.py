@@ -112,7 +112,8 @@ class AdaptivePSS(Method):
 
     def _stages(self, space: Space) -> tuple[Stage, ...]:
         rows = self.population
-        if self._is_short(space.size, space.constrained or space.residuals is not None):
+        structured = space.constrained or space.residuals is not None or bool(space.categories)
+        if self._is_short(space.size, structured):
             return (Surrogate(rows),)
         return Descent(rows), Evolution(rows, generations=self._generations), Coordinates(rows)
 

@@ -105,7 +105,7 @@ class Shares(NamedTuple):
         relative = jnp.where((gains == most) | (_STAGES == EVOLUTION), 1, gains / most)
         relative *= jnp.where(_STAGES == DESCENT, descents.reliability**_RELIABILITY, 1)
         floors = np.array(_FLOORS, box.dtype)
-        if box.constrained or any(box.categorical):
+        if box.constrained or box.categories:
             floors[DESCENT] = _CONSTRAINED_FLOOR
         if box.residuals is not None and not box.noisy:
             floors[DESCENT] = _FITTING_FLOOR

@@ -26,16 +26,20 @@ class Program(NamedTuple):
     def of(cls, functions: Functions, box: Problem, x64: bool) -> "Program":
         def outcome(x: Array) -> Outcome:
             value = jnp.asarray(functions.objective_at(x[None], 0, jnp)[0], float)
+            residuals = value if functions.least_squares else None
+            value = value if residuals is None else jnp.sum(residuals**2)
             parts = [functions.constraint_at(c, x, jnp) for c in functions.constraints]
             if not parts:
-                return Outcome(value)  # type: ignore[arg-type]
+                return Outcome(value, residuals=residuals)  # type: ignore[arg-type]
             values, inequalities, equalities = map(jnp.concatenate, zip(*parts, strict=True))
             for constraint, (_, g, h) in zip(functions.constraints, parts, strict=True):
                 if constraint.keep_feasible:  # the objective may well be NaN there
                     worst = -jnp.inf if box.maximize else jnp.inf
                     value = jnp.where(functions.violation(g, h, jnp) == 0, value, worst)
+                    if residuals is not None:
+                        residuals = jnp.where(value == worst, worst, residuals)
             violation = functions.violation(inequalities, equalities, jnp)
-            return Outcome(value, violation, values, inequalities, equalities)  # type: ignore[arg-type]
+            return Outcome(value, violation, values, inequalities, equalities, residuals=residuals)  # type: ignore[arg-type]
 
         with jax.enable_x64(x64), full_precision():
             x = jax.ShapeDtypeStruct(np.shape(box.lower), jnp.result_type(float))
@@ -101,7 +105,8 @@ def _evaluate(traced: Traced, rows: Array) -> Outcome:
 
 
 def _value(x: Array, traced: Traced) -> Any:
-    return _at(x, traced).value
+    outcome = _at(x, traced)
+    return outcome.value if outcome.residuals is None else outcome.residuals
 
 
 def _inequalities(x: Array, traced: Traced) -> Array:

@@ -1,0 +1,92 @@
+"""`curve_fit` against SciPy's, which is started at the truth."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+from pss_jax import curve_fit
+
+T = np.linspace(0, 4, 40)
+TRUTH = 2, 0.6, 13
+BOUNDS = [0, 0, 1], [10, 5, 25]
+
+
+def ringing(t, size, decay, pace):
+    return size * np.exp(-decay * t) * np.cos(pace * t)
+
+
+DATA = ringing(T, *TRUTH) + np.random.default_rng(0).normal(0, 0.05, len(T))
+SIGMAS = {
+    "none": {},
+    "one": {"sigma": 0.3, "absolute_sigma": True},
+    "each": {"sigma": 1 + T},
+    "matrix": {"sigma": 0.5 ** abs(T[:, None] - T), "absolute_sigma": True},
+}
+
+
+def assert_as_scipy(found, *arguments, **options):
+    popt, pcov = scipy.optimize.curve_fit(*arguments, **options)
+    units = np.sqrt(np.outer(np.diag(pcov), np.diag(pcov)))
+    np.testing.assert_allclose(found[0], popt, rtol=1e-4)
+    np.testing.assert_allclose(found[1] / units, pcov / units, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", SIGMAS.values(), ids=SIGMAS)
+def test_it_needs_no_start_and_keeps_to_its_budget(options):
+    calls = []
+
+    def model(t, size, decay, pace):
+        calls.append(pace)
+        return ringing(t, size, decay, pace)
+
+    found = curve_fit(model, list(T), list(DATA), bounds=BOUNDS, max_evals=2010, **options)
+    assert_as_scipy(found, ringing, T, DATA, TRUTH, **options)
+    assert len(calls) <= 2010
+
+
+def test_a_start_alone_will_do_even_if_the_model_overflows():
+    def growth(t, size, rate):
+        return [size * math.exp(rate * moment) for moment in t]
+
+    data = 300 * np.exp(0.8 * T) + DATA
+    assert_as_scipy(curve_fit(growth, T, data, [1, 1]), growth, T, data, [300, 0.8])
+
+
+def test_points_with_nan_are_refused_or_left_out():
+    t, data = np.r_[np.nan, T, 1], np.r_[1, DATA, np.nan]
+    with pytest.raises(ValueError, match=r"NaNs.*omit"):
+        curve_fit(ringing, t, data, bounds=BOUNDS)
+    found = curve_fit(ringing, t, data, None, 1 + data**2, bounds=BOUNDS, nan_policy="omit")
+    assert_as_scipy(found, ringing, T, DATA, TRUTH, 1 + DATA**2)
+
+
+def test_undetermined_and_bounded_parameters_are_marked():
+    def twice(t, a, b, level):
+        return (a + b) * t + level
+
+    with pytest.warns(scipy.optimize.OptimizeWarning, match=r"\[0, 1\]: the data do not"):
+        errors = np.sqrt(np.diag(curve_fit(twice, T, T + DATA, bounds=(-5, 5))[1]))
+    assert errors == pytest.approx([np.inf, np.inf, errors[2]]) and 0.1 < errors[2] < 0.5
+    with pytest.warns(scipy.optimize.OptimizeWarning, match=r"\[0\]: they are on a bound"):
+        popt, pcov = curve_fit(ringing, T, DATA, bounds=(BOUNDS[0], [1.5, 5, 25]))
+    assert popt[0] == 1.5
+    np.testing.assert_array_equal(np.isnan(np.diag(pcov)), [True, False, False])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"bounds": (0, np.inf)}, "give a p0"),
+        ({"bounds": [(0, 1)] * 3}, r"\(lows, highs\)"),
+        ({"p0": [1, 1]}, "2 parameters"),
+        ({"ydata": DATA[1:]}, "shape"),
+        ({"xdata": T[:2], "ydata": DATA[:2]}, "2 data points cannot determine 3"),
+        ({"sigma": 0 * T}, "positive"),
+        ({"f": lambda t, *p: np.nan * t}, "not found"),
+    ],
+)
+def test_bad_input_is_explained(changes, message):
+    with pytest.raises((ValueError, RuntimeError), match=message):
+        curve_fit(**{"f": ringing, "xdata": T, "ydata": DATA, "bounds": BOUNDS} | changes)
