@@ -60,7 +60,8 @@ class Result:
             is NaN if the run was too short for any.
         x_error: with `least_squares`, each variable's standard error, shaped like `x`. It is
             infinite where the data do not determine the variable, and NaN where that is on a bound,
-            fixed or stepped. None if the residuals are stochastic, or not differentiable.
+            fixed or stepped. None above 200 variables, or if the residuals are stochastic or JAX
+            cannot differentiate them.
     """
 
     x: Any

@@ -97,6 +97,6 @@ def run(key: Array, job: Job) -> tuple[Result, Array | None]:
     problem, method = job.problem, job.method
     state, objective = method.init(key, problem, job.x0), told_objective(problem)
     (_, end, reason), rows = generations(state, job, objective, method.iterations + 1)
-    if problem.least_squares and not problem.stochastic:
+    if problem.least_squares:
         rows["x_error"] = standard_errors(end, problem)
     return Result.of(end, reason, method, **rows), noise_words(end, problem, method)

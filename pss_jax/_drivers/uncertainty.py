@@ -11,10 +11,14 @@ from .._backend.linalg import divide, dot, finite, orthonormal
 from .._methods.method import State
 from .._problem.problem import Problem
 
+_MOST_VARIABLES = 200  # the work grows with the cube of their number
+
 
 def standard_errors(state: State, problem: Problem) -> Any:
-    """Give them in the shape of x, or None if JAX cannot differentiate the residuals."""
+    """Give them in the shape of x, or None where they cannot be had."""
     space = state.space
+    if problem.stochastic or space.size > _MOST_VARIABLES:
+        return None
     x = space.ravel(state.x, "x")[0]
 
     def residuals(x: Array) -> Array:
