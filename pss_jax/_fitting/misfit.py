@@ -80,7 +80,7 @@ class Misfit:
             trial = np.sqrt(self.eps) * size
             with np.errstate(all="ignore"):
                 slope = np.linalg.norm(self(at(inward * trial)) - residuals) / trial
-                step = np.fmin(np.cbrt(self.eps) * signal / slope, 1e-2 * size)
+                step = np.fmin(np.cbrt(self.eps) * signal / slope, 1e-2 * size) or trial
                 high, low = at(step), at(-step)
                 columns.append((self(high) - self(low)) / (high - low)[index])
         return residuals, np.column_stack(columns), np.sqrt(self.eps)

@@ -54,6 +54,15 @@ def test_a_start_alone_will_do_even_if_the_model_overflows():
     assert_as_scipy(curve_fit(growth, T, data, [1, 1]), growth, T, data, [300, 0.8])
 
 
+@pytest.mark.parametrize("rounded", [np.float32, lambda y: y.round(5)], ids=["float32", "digits"])
+def test_a_rounded_model_is_fitted_to_a_small_part_of_its_errors(rounded):
+    popt, pcov = scipy.optimize.curve_fit(ringing, T, DATA, TRUTH)
+    found = curve_fit(lambda t, *p: rounded(ringing(t, *p)), T, DATA, bounds=BOUNDS, max_evals=2010)
+    errors = np.sqrt(np.diag(pcov))
+    assert np.all(abs(found[0] - popt) < errors / 30)
+    np.testing.assert_allclose(np.sqrt(np.diag(found[1])), errors, rtol=0.01)
+
+
 def test_points_with_nan_are_refused_or_left_out():
     t, data = np.r_[np.nan, T, 1], np.r_[1, DATA, np.nan]
     with pytest.raises(ValueError, match=r"NaNs.*omit"):

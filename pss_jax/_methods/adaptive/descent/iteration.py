@@ -59,17 +59,24 @@ class Iterate(NamedTuple):
         iterate = cls(box.lower, model, inverse, merit, zero, zero, zero, zero, zero + 1)
         if not fits_residuals(box):
             return iterate
-        return iterate._replace(model=model._replace(gauss_newton=zeros(n, n)), damping=zero)
+        return iterate._replace(
+            model=model._replace(gauss_newton=zeros(n, n), noise_share=zero), damping=zero
+        )
 
     @property
     def begun(self) -> Array:
         return self.model.values[0] < jnp.inf
 
-    def restarted(self, x: Array, box: Box) -> tuple["Iterate", Trial]:
-        """Forget this descent. Its first stencil will overwrite all else."""
+    def restarted(self, x: Array, u: Array, box: Box) -> tuple["Iterate", Trial]:
+        """Forget this descent. Its first stencil will overwrite all else.
+
+        A fit measures the noise again only now and then, by the uniform number `u`.
+        """
         model = self.model._replace(values=jnp.full_like(self.model.values, jnp.inf))
         merit = self.merit and self.merit.forgotten()
-        kind = jnp.int32(PROBED if self.damping is None else FORWARD)
+        kind = jnp.int32(PROBED)
+        if model.noise_share is not None:
+            kind = jnp.where((model.noise_share > 0) & (u > 0.1), FORWARD, kind)
         trial = Trial(box.snap(x), jnp.full_like(x, _FIRST_SPACING), kind)
         return self._replace(model=model, merit=merit, share=0 * self.share), trial
 

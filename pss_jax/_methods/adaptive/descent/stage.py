@@ -161,7 +161,7 @@ def _advance(
             holding = jnp.any(loose) & jnp.any(box.continuous) & iterate.begun & ~outdated
             x, fresh = select(holding, (iterate.x, start._replace(held=box.stepped)), (x, fresh))
             ended &= ~holding
-        restarted = *iterate.restarted(x, box), fresh
+        restarted = *iterate.restarted(x, u[-1], box), fresh
         iterate, trial, following = select(over, restarted, (iterate, trial, start))
         moved = stencil.moved(trial.x, trial.spacing, following.held, trial.kind, box)
         optimum = jnp.where(ended & start.independent, optimum, jnp.inf)

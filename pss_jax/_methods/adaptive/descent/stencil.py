@@ -27,6 +27,7 @@ class Model(NamedTuple):
     curvatures: Array  # along each variable
     noise: Array
     gauss_newton: Array | None = None  # the Hessian of a sum of squares, but for the residuals' own
+    noise_share: Array | None = None  # likewise only in a fit; 0 until it has been measured
 
     @property
     def gradient(self) -> Array:
@@ -131,26 +132,32 @@ class Stencil(NamedTuple):
         shrunk = last.noise * jnp.fmin(abs(values / last.values), 1)
         noise = jnp.where(self.kind == PROBED, noise_level(probes - values[None]), shrunk)
         model = Model(values, finite(slopes), curvatures, noise)
-        return (
-            model if self.residuals is None else _of_squares(model, self.residuals, numbers, near)
-        )
+        if self.residuals is None:
+            return model
+        return _of_squares(model, last, self.residuals, numbers, near, self.kind == PROBED)
 
 
 def fits_residuals(box: Box) -> bool:
     return box.residuals is not None and box.size <= MOST_FOR_MATRIX
 
 
-def _of_squares(model: Model, residuals: Array, numbers: Array, near: Array) -> Model:
+def _of_squares(
+    model: Model, last: Model, residuals: Array, numbers: Array, near: Array, probed: Array
+) -> Model:
     """Take the objective's slopes and curvatures from the Jacobian of its residuals."""
     jacobian = finite((_rows(residuals, numbers) - residuals[:1]) / near)
-    hessian = 2 * dot(jacobian, jacobian.T)
-    # Until probes have measured the noise, it is taken for rounding.
-    rounding = jnp.finfo(near.dtype).eps * abs(model.values)
+    hessian, value = 2 * dot(jacobian, jacobian.T), model.values[0]
+    # Descents are many and short, so each inherits the noise, as a share of the curvature.
+    size, rounding = jnp.trace(hessian) + value, jnp.finfo(near.dtype).eps * value
+    measured = finite(model.noise[0] / size)
+    assert last.noise_share is not None
+    share = jnp.where(probed & (measured > 0), measured, last.noise_share)
     return model._replace(
         slopes=model.slopes.at[:, 0].set(2 * dot(jacobian, residuals[0])),
         curvatures=model.curvatures.at[:, 0].set(jnp.diag(hessian)),
-        noise=jnp.fmax(model.noise, rounding),
+        noise=model.noise.at[0].set(jnp.fmax(share * size, rounding)),
         gauss_newton=hessian,
+        noise_share=share,
     )
 
 
