@@ -82,7 +82,7 @@ def _anywhere(u: Array, logarithmic: Array, box: Box) -> Array:
         return x
     zero, shrinking = (
         jnp.clip(0, box.lower, box.upper),
-        jnp.minimum(_GENEROUS ** (0.2 - 1.2 * u[-2]), 1),
+        _GENEROUS ** -u[-2],
     )
     linear = box.continuous & ~logarithmic & (True if box.log is None else ~box.log)
     return jnp.where(linear, zero + shrinking * (x - zero), x)
