@@ -147,9 +147,9 @@ def _as_table(arrays: dict[str, np.ndarray], name: str) -> Table:
     table = {}
     for row, number in enumerate(stored["number"].tolist()):
         fields = {field: stored[field][row] for field in Outcome._fields if field in stored}
+        fields = {field: cell if cell.ndim else cell.item() for field, cell in fields.items()}
         if np.isnan(fields.get("residuals", [])).all():
             fields["residuals"] = None
-        fields = {field: cell if cell.ndim else cell.item() for field, cell in fields.items()}
         fields["failure"] = str(stored["causes"][fields["failure"]]) or None
         fields |= {} if stored["itemised"][row] else dict.fromkeys(CONSTRAINT_FIELDS)
         table[number] = stored["x"][row], Outcome(**fields)

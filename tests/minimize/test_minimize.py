@@ -235,7 +235,7 @@ def test_the_progress_bar_counts_evaluations(jit, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"bounds": [(0, 1), (None, 1)]}, r"x\[1\]: bounds must be finite"),
+        ({"bounds": [(0, 1), (None, 1)]}, "add x0"),
         ({"bounds": [(2, 1)]}, r"x\[0\]: lower must not exceed upper"),
         ({"bounds": [0, 1]}, "one .low, high. pair for each variable"),
         ({"x0": [0, 11]}, r"x0\[1\]: must lie within the bounds"),
@@ -243,7 +243,7 @@ def test_the_progress_bar_counts_evaluations(jit, capsys):
         ({"fun": lambda x: None}, "a scalar, got None"),
         ({"vectorized": True}, r"shape \(10,\), got shape \(\)"),
         ({"max_evals": 0}, "max_evals must be at least 1"),
-        ({"method": "PSS"}, r"an instance such as PSS\(\)"),
+        ({"method": PSS}, r"an instance such as PSS\(\)"),
         ({"timeout": 0}, "timeout must be a positive number"),
         ({"timeout": 1, "jit": True}, "cannot go with jit=True"),
         ({"timeout": 1, "workers": map}, "cannot keep a timeout"),

@@ -16,9 +16,9 @@ SQUARE = Problem(sphere, [-1, -1], [1, 1])
 @pytest.mark.parametrize(
     ("lower", "upper", "options", "message"),
     [
-        ([0, 0], [1, np.inf], {}, r"x\[1\]: bounds must be finite"),
-        ([None, 0], [1, 1], {}, r"x\[0\]: bounds must be finite"),
-        ([np.nan], [1], {}, r"x\[0\]: bounds must be finite"),
+        ([0, 0], [1, -np.inf], {}, r"x\[1\]: bounds must be numbers"),
+        ([None], [1], {"log": True}, r"x\[0\]: a log-scaled"),
+        ([np.nan], [1], {}, r"x\[0\]: bounds must be numbers"),
         ({"a": [0, 2]}, {"a": [1, 1]}, {}, r"x\['a'\]\[1\]: lower must not exceed upper"),
         ([0, 0], [1, 1, 1], {}, r"shape \(2,\) but upper has \(3,\)"),
         ({"a": 0}, {"b": 1}, {}, "upper must have the structure of lower"),

@@ -24,6 +24,7 @@ import numpy as np
 _MOST_OBJECTS = 200_000
 _DEEPEST = 20
 _NOT_SEARCHED = {"jax", "jaxlib", "numpy", "scipy", "pss_jax", "pss_functions"}
+_NOT_SEARCHED |= {"_pytest"}  # which it adds to every `assert`, and which leads everywhere
 # The standard library's other objects are files, locks, loggers and such: each process's own.
 _DATA_MODULES = {"builtins", "collections", "functools", "types", "enum", "array", "argparse"}
 _DATA_MODULES |= {"configparser", "datetime", "decimal", "fractions", "re"}
@@ -124,7 +125,7 @@ class _Search:
             self._function(item)
         elif isinstance(item, type):
             self._class(item)
-        elif not _is_per_process(item):
+        elif not _is_per_process(item) and item is not sys.modules:
             self._pending += [type(item), *filter(gc.is_tracked, gc.get_referents(item))]
 
     def _function(self, function: types.FunctionType) -> None:

@@ -106,7 +106,8 @@ def test_a_fit_is_found_far_inside_wide_bounds():
         return jnp.log(p[0] * jnp.exp(-p[1] * times) + p[2] / (1 + p[3] * times) + 1e-30)
 
     problem = Problem(lambda p: jnp.sum((decays(p) - decays(truth)) ** 2), [0] * 4, [1e6] * 4)
-    np.testing.assert_allclose(runs_of(problem, 30_000).x / truth, 1, rtol=1e-3)
+    errors = abs(runs_of(problem, 30_000, runs=100).x / truth - 1).max(axis=1)
+    assert np.mean(errors < 1e-3) >= 0.98
 
 
 def landscape(x, kind, key):
