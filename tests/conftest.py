@@ -1,13 +1,25 @@
+import gc
 import os
 
 import jax
 import pytest
+
+from pss_jax._backend import compile as compiling
 
 # Tests run in float64 unless they ask otherwise, with JAX's strictest promotion rules.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 os.environ["MPLBACKEND"] = "agg"
+
+# The suite's time goes into tracing and compiling. These settings save a third of it.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+HAS_OLD_EMITTERS = jax.__version_info__ < (0, 11)
+if HAS_OLD_EMITTERS:
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -38,3 +50,7 @@ def optimisation_level(request):
     quick = request.node.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # for subprocesses
+    with pytest.MonkeyPatch.context() as patch:
+        if HAS_OLD_EMITTERS and not quick:
+            patch.setitem(compiling._FOR_SPEED, "xla_cpu_use_fusion_emitters", True)
+        yield
