@@ -20,7 +20,7 @@ _TIMES = np.linspace(0, 4, 64)
 _LOWER, _UPPER = np.array([[0, 0, 1, -np.pi, -2], [3, 2, 25, np.pi, 2]])
 _TRUE_RANGE = [0.5, 0.1, 2, -np.pi, -1], [2, 1, 24, np.pi, 1]
 _NOISE = 0.05
-_METHOD = AdaptivePSS(1560)
+_METHOD = AdaptivePSS(1900, batch=19)  # three descents side by side
 _STARTS, _STEPS = 32, 20  # of the multistarts
 _TOLERANCE = 1e-4
 
@@ -116,7 +116,7 @@ def _scipy_multistart(curves: np.ndarray, starts: int) -> list[float]:
 
 
 def fits(settings: Settings) -> Iterator[str]:
-    count, few, starts = (4, 1, 2) if settings.quick else (5000, 30, _STARTS)
+    count, few, starts = (4, 1, 2) if settings.quick else (2000, 20, _STARTS)
     method, on_sums = [AdaptivePSS(60)] * 2 if settings.quick else (_METHOD, AdaptivePSS(3000))
     truth, curves = _data(count)
     contenders: dict[str, Callable[[], Any]] = {
