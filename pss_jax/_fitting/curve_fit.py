@@ -12,7 +12,7 @@ from .._backend.checks import whole
 from .._backend.compile import QUICK_TO_COMPILE, call
 from .._drivers.uncertainty import covariance
 from .._minimize.minimize import minimize
-from .misfit import Misfit
+from .misfit import PROBES, Misfit
 
 
 def curve_fit(
@@ -61,7 +61,7 @@ def curve_fit(
         raise ValueError(f"{misfit.size} data points cannot determine {len(lower)} parameters")
     for name in options.keys() & {"integer", "integrality", "step", "categories", "constraints"}:
         raise TypeError(f"curve_fit has no {name}; use minimize(..., least_squares=True)")
-    reserved = 3 * len(lower) + 1
+    reserved = 3 * len(lower) + 1 + len(PROBES)
     budget = whole("max_evals", options.pop("maxfev", max_evals), reserved + 1) - reserved
     settings = {"x0": p0, "max_evals": budget, "seed": seed, "least_squares": True, "jit": False}
     result = minimize(misfit, np.column_stack([lower, upper]), **settings | options)

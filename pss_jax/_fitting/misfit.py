@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+_DOUBLE = float(np.finfo(float).eps)
+PROBES = np.geomspace(4 * _DOUBLE, 1e-3, 9)  # ever longer relative steps
+
 
 @dataclasses.dataclass
 class Misfit:
@@ -13,7 +16,7 @@ class Misfit:
     xdata: Any
     ydata: np.ndarray
     whitening: np.ndarray  # a weight for each point, or a matrix
-    eps: float = float(np.finfo(float).eps)  # of the model's output
+    eps: float = _DOUBLE  # of the model's output
 
     @classmethod
     def checked(
@@ -67,19 +70,28 @@ class Misfit:
     def linearised(
         self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, lengths: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Give the residuals, their Jacobian and its relative precision, in 3n + 1 calls."""
+        """Give the residuals, their Jacobian and its relative precision.
+
+        This takes up to 3n + 1 calls, and one for each of the `PROBES`.
+        """
         residuals, columns = self(x), []
         signal = np.linalg.norm(residuals) + np.linalg.norm(self._whitened(self.ydata))
-        for index, size in enumerate(np.maximum(abs(x), 1e-3 * lengths)):
+        sizes, inward = np.maximum(abs(x), 1e-3 * lengths), np.where(upper - x > x - lower, 1, -1)
+        # A model that prints a few digits stays as it is, until it jumps by its last one.
+        for probe in PROBES if self.eps == _DOUBLE and signal > 0 else ():
+            jump = np.max(abs(self(np.clip(x + inward * probe * sizes, lower, upper)) - residuals))
+            if jump > 0:
+                self.eps = float(np.clip(jump * np.sqrt(self.size / 12) / signal, _DOUBLE, 1e-3))
+                break
+        for index, size in enumerate(sizes):
 
             def at(offset: float, index: int = index) -> np.ndarray:
                 return np.clip(x + offset * (np.arange(len(x)) == index), lower, upper)
 
             # A trial step shows which one changes the model by the cube root of its precision.
-            inward = 1 if upper[index] - x[index] > x[index] - lower[index] else -1
             trial = np.sqrt(self.eps) * size
             with np.errstate(all="ignore"):
-                slope = np.linalg.norm(self(at(inward * trial)) - residuals) / trial
+                slope = np.linalg.norm(self(at(inward[index] * trial)) - residuals) / trial
                 step = np.fmin(np.cbrt(self.eps) * signal / slope, 1e-2 * size) or trial
                 high, low = at(step), at(-step)
                 columns.append((self(high) - self(low)) / (high - low)[index])

@@ -41,9 +41,9 @@ def test_it_needs_no_start_and_keeps_to_its_budget(options):
         calls.append(pace)
         return ringing(t, size, decay, pace)
 
-    found = curve_fit(model, list(T), list(DATA), bounds=BOUNDS, max_evals=2010, **options)
+    found = curve_fit(model, list(T), list(DATA), bounds=BOUNDS, max_evals=2019, **options)
     assert_as_scipy(found, ringing, T, DATA, TRUTH, **options)
-    assert len(calls) <= 2010
+    assert len(calls) <= 2019
 
 
 def test_a_start_alone_will_do_even_if_the_model_overflows():
@@ -57,7 +57,7 @@ def test_a_start_alone_will_do_even_if_the_model_overflows():
 @pytest.mark.parametrize("rounded", [np.float32, lambda y: y.round(5)], ids=["float32", "digits"])
 def test_a_rounded_model_is_fitted_to_a_small_part_of_its_errors(rounded):
     popt, pcov = scipy.optimize.curve_fit(ringing, T, DATA, TRUTH)
-    found = curve_fit(lambda t, *p: rounded(ringing(t, *p)), T, DATA, bounds=BOUNDS, max_evals=2010)
+    found = curve_fit(lambda t, *p: rounded(ringing(t, *p)), T, DATA, bounds=BOUNDS, max_evals=2019)
     errors = np.sqrt(np.diag(pcov))
     assert np.all(abs(found[0] - popt) < errors / 30)
     np.testing.assert_allclose(np.sqrt(np.diag(found[1])), errors, rtol=0.01)
