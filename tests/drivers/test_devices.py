@@ -161,6 +161,8 @@ def test_an_accelerator_gets_one_loop_in_32_bits(platform, name, method):
         problem = pss_functions.get(name, 10)
         for entry in pss_run, lambda *job: sweep(*job, runs=4):
             text = lowered(platform, entry, problem, method)
+            # JAX 0.12 sends a GPU's cumulative sum as one operation, with a loop as its definition.
+            text = re.sub(r"func.func private @chlo.scan.*?\n  }", "", text, flags=re.S)
             assert text.count("stablehlo.while") == 1
             targets = set(re.findall(r"custom_call @(\w+)", text))
             assert not {t for t in targets if re.search("callback|lapack|cpu", t)}
