@@ -5,6 +5,7 @@ import math
 import os
 import pickle
 import re
+import signal
 import subprocess
 import sys
 import tempfile
@@ -72,6 +73,11 @@ class WorkerProcess:
         self.future, self.numbers, self.began = None, [], math.inf
 
     def kill(self) -> None:
+        if os.name == "posix" and self.future is not None and not self.future.done():
+            # Its children are killed first, and it must not take that for their end and go on.
+            for pid in list(self._pool._processes or ()):
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGSTOP)
         try:
             self._pool.shutdown(kill_workers=True)
         finally:
