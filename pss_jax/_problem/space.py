@@ -132,10 +132,11 @@ class Space:
         return np.isin(np.arange(self.size), self.categories)
 
     def has_run_away(self, z: Array) -> Array:
-        """Say whether a point is at a wall that stands for an infinite bound."""
+        """Say whether a point is over halfway to a wall that stands for an infinite bound."""
         if self.stretch is None:
             return jnp.zeros((), bool)
-        below, above = z <= self.encode(self.least / 2), z >= self.encode(self.most / 2)
+        low, high = ((self.stretch.origin + wall) / 2 for wall in (self.least, self.most))
+        below, above = z <= self.encode(low), z >= self.encode(high)
         return jnp.any((self.stretch.open_below & below) | (self.stretch.open_above & above))
 
     def place(self, u: Array) -> Array:

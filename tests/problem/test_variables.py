@@ -112,6 +112,12 @@ def test_integers_and_logarithms_may_be_unbounded_and_no_minimum_is_no_success()
     assert (solve(-2.0).status, solve(-2.0).success) == (Status.UNBOUNDED, False)
 
 
+def test_a_large_whole_number_near_its_start_has_not_run_away():
+    problem = Problem(lambda x: abs(x - 10**7 - 3), 0, np.inf, integer=True)
+    result = pss_run(KEY, problem, AdaptivePSS(600), x0=10**7)
+    assert (result.x, result.status) == (10**7 + 3, Status.FINISHED)
+
+
 def test_an_infinite_bound_says_what_it_needs():
     problem = Problem(abs, 0, np.inf)
     with pytest.raises(ValueError, match="add x0"):
