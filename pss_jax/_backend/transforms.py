@@ -56,6 +56,7 @@ def batched_like(tree: T, flag: Array) -> T:
 def when(flag: Array, function: Callable[[T], T], value: T) -> T:
     """Apply `function` if `flag` holds. Under `vmap` it is skipped when no run needs it."""
 
+    @jax.jit  # `vmap` goes over a branch twice, but over a jitted function once
     def apply() -> T:
         def choose(new: Array, old: Array) -> Array:
             return old if new is old else jnp.where(flag, new, old)

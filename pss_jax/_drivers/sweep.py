@@ -82,10 +82,11 @@ def sweep(
     items = None if over is None else Items.checked(over)
     parts = problem, method, x0, StopRules.checked(target, patience, tol), record
     run = functools.partial(_sweep, key, items, runs, chunk, devices, progress)
-    if has_mesh() and at_top_level() and not _is_sharded(_job(items, *parts)[1].problem):
-        with jax.set_mesh(None):  # so that the runs can have the devices
+    job, sizes = _job(items, *parts)
+    if has_mesh() and at_top_level() and not _is_sharded(sizes.problem):
+        with jax.set_mesh(None):  # so that the runs can have the devices; a trace knows its mesh
             return run(*_job(items, *parts))
-    return run(*_job(items, *parts))
+    return run(job, sizes)
 
 
 def _sweep(

@@ -15,8 +15,8 @@ from .._backend.checks import number
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.by_name import as_method
 from .._methods.method import Method
-from .._problem.bounds import as_arrays, is_category
-from .._problem.names import Categories, Places
+from .._problem.bounds import as_arrays
+from .._problem.names import Categories, Places, names_as_flags
 from .._problem.problem import Problem
 from .._problem.space import check_start
 from . import conventions
@@ -112,6 +112,8 @@ def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: A
     leaves, structure = jax.tree.flatten(problem.lower)
     shapes = [np.shape(leaf) for leaf in leaves]
     is_vector = jax.tree_util.treedef_is_leaf(structure) and len(shapes[0]) == 1
+    categories = Categories.checked(problem.categories or {})
+    unflatten = functools.partial(jax.tree.unflatten, structure)
     kinds = (problem.constraints, -np.inf), (problem.equalities, 0.0)
     constraints = [
         Constraint(functools.partial(_flattened, f), problem.args, np.array([low]), np.zeros(1))
@@ -124,13 +126,7 @@ def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: A
         [c._replace(keep_feasible=keep_feasible) for c in constraints],
         float(problem.equality_tolerance),
         x64,
-        unravel=None
-        if is_vector
-        else Nested(
-            shapes,
-            functools.partial(jax.tree.unflatten, structure),
-            is_category(problem.lower, problem.categories),
-        ),
+        unravel=None if is_vector else Nested(shapes, unflatten, categories.leaves(problem.lower)),
         least_squares=problem.least_squares,
         noise=functools.partial(jax.random.fold_in, key) if problem.stochastic else None,
     )
@@ -139,7 +135,8 @@ def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: A
         return None if tree is None else as_rows(tree, 1)[0]
 
     scales = Scales(None, flat(problem.log), flat(problem.step))
-    box = _box(functions, flat(problem.lower), flat(problem.upper), scales, problem.maximize)
+    limits = flat(problem.lower), flat(problem.upper)
+    box = _box(functions, *limits, scales, problem.maximize, categories.places(problem.lower))
     box = dataclasses.replace(box, fast_math=problem.fast_math)
     if x0 is not None:
         points = check_start(problem, x0)
@@ -182,9 +179,7 @@ def _of_named(
     named = Named({name: np.shape(low) for name, low in lower.items()})
 
     def flat(option: str, given: Any) -> Any:
-        is_names = isinstance(given, list | tuple | set) and all(isinstance(g, str) for g in given)
-        if is_names or isinstance(given, str):
-            given = dict.fromkeys([given] if isinstance(given, str) else given, True)
+        given = names_as_flags(given)
         if isinstance(given, Mapping):
             return named.ravel(option, given, default=0)
         if np.ndim(given) and np.size(given) != (size := len(named.ravel("bounds", lower))):
@@ -213,10 +208,18 @@ def _of_named(
         check_start(problem, named(x0))
     functions = dataclasses.replace(functions, unravel=with_choices)
     limits = named.ravel("bounds", lower), named.ravel("bounds", upper)
-    return Arguments(functions, _box(functions, *limits, scales, maximize), x0)
+    places = np.flatnonzero(named.ravel("categories", dict.fromkeys(choices, True), False)).tolist()
+    return Arguments(functions, _box(functions, *limits, scales, maximize, places), x0)
 
 
-def _box(functions: Functions, lower: Any, upper: Any, scales: Scales, maximize: bool) -> Problem:
+def _box(
+    functions: Functions,
+    lower: Any,
+    upper: Any,
+    scales: Scales,
+    maximize: bool,
+    categories: Sequence[int] = (),
+) -> Problem:
     return Problem(
         None,
         lower,
@@ -228,7 +231,7 @@ def _box(functions: Functions, lower: Any, upper: Any, scales: Scales, maximize:
         constraints=_uncounted if functions.constraints else None,
         equality_tolerance=functions.tolerance,
         least_squares=functions.least_squares,
-        categories=Places(dict.fromkeys(getattr(functions.unravel, "categories", ()), ())),
+        categories=Places(dict.fromkeys(categories, ())),
     )
 
 

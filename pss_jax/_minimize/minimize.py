@@ -141,10 +141,8 @@ def minimize(
     if categories and jit:
         raise ValueError("JAX cannot hold a choice; to compile, give a Problem with categories")
     scales = arguments.Scales(integrality if integer is None else integer, log, step)
-    method, stop = (
-        arguments.read_method(method, max_evals),
-        StopRules.checked(target, patience, tol),
-    )
+    method = arguments.read_method(method, max_evals)
+    stop = StopRules.checked(target, patience, tol)
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     may_stop_early = stop.can_stop or deadline.is_set or callback is not None
     size = arguments.count_variables(fun, bounds, x0)

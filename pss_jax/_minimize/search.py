@@ -71,12 +71,8 @@ class Search:
 
     def compile(self) -> None:
         program = Verifier(self.functions, self.job.problem).forced_program(self._candidates())
-        self._use(
-            program,
-            program.evaluate(self._candidates())
-            if self.functions.constraints or self.functions.least_squares
-            else [],
-        )
+        has_tables = self.functions.constraints or self.functions.least_squares
+        self._use(program, program.evaluate(self._candidates()) if has_tables else [])
 
     def take_samples(self) -> None:
         """Make the real calls by which a checkpoint knows its problem, if no others will be."""
@@ -93,9 +89,8 @@ class Search:
             # If those calls have just confirmed a program, it does their generation again.
             if self._program is not None:
                 self._by_program(self._program, single)
-        except (
-            CannotCompile
-        ) as obstacle:  # what the program did last is dropped, and costs no budget
+        except CannotCompile as obstacle:
+            # What the program did last is dropped, and costs no budget.
             self.use_real_calls(str(obstacle))
             return False
         return True

@@ -5,7 +5,7 @@ Like `functions`, this module goes to worker processes, so it needs only NumPy.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,6 @@ class Named:
         for name, choices in self.choices.items():
             point[name] = np.fromiter(choices, object)[np.asarray(point[name]).astype(int)]
         return point
-
-    @property
-    def categories(self) -> tuple[int, ...]:
-        return _places(self.shapes.values(), [name in self.choices for name in self.shapes])
 
     def with_indices(self, option: str, point: Mapping[Any, Any]) -> dict[Any, Any]:
         """Put each choice's index in its place."""
@@ -65,14 +61,6 @@ class Nested:
     def __call__(self, vector: Any) -> Any:
         parts = zip(_parts(vector, self.shapes), self.is_category, strict=True)
         return self.unflatten([part.astype(np.int32) if index else part for part, index in parts])
-
-    @property
-    def categories(self) -> tuple[int, ...]:
-        return _places(self.shapes, self.is_category)
-
-
-def _places(shapes: Iterable[tuple[int, ...]], marked: Sequence[bool]) -> tuple[int, ...]:
-    return tuple(np.flatnonzero(np.repeat(marked, list(map(math.prod, shapes)))).tolist())
 
 
 def _parts(vector: Any, shapes: list[tuple[int, ...]]) -> list[Any]:

@@ -1,6 +1,5 @@
 """Turn the bounds that a user typed into checked arrays of one float type."""
 
-from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.checks import is_traced
-from .names import for_every_name
+from .names import Categories, for_every_name
 
 
 def is_numbers(node: Any) -> bool:
@@ -54,7 +53,7 @@ def refuse(wrong: Any, label: str, rule: str, **values: Any) -> None:
 
 
 def prepare(
-    lower: Any, upper: Any, step: Any, integer: Any, log: Any, categories: Collection[Any]
+    lower: Any, upper: Any, step: Any, integer: Any, log: Any, categories: Categories
 ) -> dict[str, Any]:
     """Return `lower`, `upper`, `step` and `log` as trees of equally shaped arrays."""
     lower, upper = as_arrays(lower, -np.inf), as_arrays(upper, np.inf)
@@ -75,7 +74,7 @@ def prepare(
             raise
         if len(lows) > 1 and getattr(option, "shape", None):
             require_alike(name, option, lower)
-        pairs = zip(leaves, is_category(lower, categories), strict=True)
+        pairs = zip(leaves, categories.leaves(lower), strict=True)
         return [np.asarray(of_category) if chosen else leaf for leaf, chosen in pairs]
 
     dtype = _float_type(lows + highs)
@@ -92,12 +91,6 @@ def prepare(
         "log": None if log is None else logs,
         "unbounded": any(not is_traced(b) and np.isinf(b).any() for b in lows + highs),
     }
-
-
-def is_category(lower: Any, categories: Collection[Any] | None) -> tuple[bool, ...]:
-    """Mark the leaves of the bounds that are a category's index."""
-    paths = jax.tree.leaves_with_path(lower)
-    return tuple(bool(categories and path and path[0].key in categories) for path, _ in paths)
 
 
 def _float_type(arrays: list[Any]) -> np.dtype:

@@ -17,7 +17,7 @@ from .._backend.identity import by_reference, by_value, digest
 from .._backend.partition import Transparent, detached, hidden, pack, unpack
 from .._backend.tracing import Traced, trace
 from .._backend.transforms import full_precision
-from .bounds import is_category
+from .names import Categories
 
 T = TypeVar("T")
 FUNCTIONS = "objective", "constraints", "equalities"
@@ -28,7 +28,8 @@ def example_point(problem: Any) -> Any:
     """Give the shapes and types of `x`."""
     dtype = jnp.result_type(*jax.tree.leaves(problem.lower), 1.0)
     lows, structure = jax.tree.flatten(problem.lower)
-    types = [np.int32 if flag else dtype for flag in is_category(problem.lower, problem.categories)]
+    is_index = Categories.checked(problem.categories or {}).leaves(problem.lower)
+    types = [np.int32 if flag else dtype for flag in is_index]
     return jax.tree.unflatten(structure, map(jax.ShapeDtypeStruct, map(np.shape, lows), types))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._backend.checks import is_traced, unknown
@@ -36,6 +37,16 @@ class Categories(dict[Any, tuple[Any, ...]]):
                 raise ValueError(f"{name!r} is among the categories, so it takes no bounds")
         return {**lower, **first}, {**upper, **last}
 
+    def leaves(self, lower: Any) -> tuple[bool, ...]:
+        """Mark the leaves of the bounds that are a category's index."""
+        paths = jax.tree.leaves_with_path(lower)
+        return tuple(bool(self and path and path[0].key in self) for path, _ in paths)
+
+    def places(self, lower: Any) -> tuple[int, ...]:
+        """Give the categories' places among the flat variables."""
+        sizes = [np.size(leaf) for leaf in jax.tree.leaves(lower)]
+        return tuple(np.flatnonzero(np.repeat(self.leaves(lower), sizes)).tolist())
+
     def _counts(self) -> frozenset[tuple[Any, int]]:
         return frozenset((name, len(choices)) for name, choices in self.items())
 
@@ -54,16 +65,26 @@ class Places(Categories):
     def added_to(self, lower: Any, upper: Any) -> tuple[Any, Any]:
         return lower, upper
 
+    def places(self, lower: Any) -> tuple[int, ...]:
+        return tuple(self)
+
+
+def names_as_flags(given: Any) -> Any:
+    """Turn a name, or a list of names, into a dict that marks them. Leave anything else alone."""
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):
+        return dict.fromkeys(names, True)
+    return given
+
 
 def for_every_name(option: str, given: Any, lower: Any) -> Any:
     """Spell out a list of names, or a dict with only some, for each variable in `lower`."""
-    names = [given] if isinstance(given, str) else given
-    if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):
+    if (names := names_as_flags(given)) is not given:
         if names and option == "step":
             raise TypeError(f"step must give each name its spacing, in a dict, got {given!r}")
         if names and not isinstance(lower, Mapping):
             raise TypeError(f"{option} has the names {given!r}, but the bounds are not a dict")
-        given = dict.fromkeys(names, True) if names else None
+        given = names or None
     if not isinstance(lower, dict) or type(given) is not dict:
         return given
     for name in given.keys() - lower.keys():

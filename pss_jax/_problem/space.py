@@ -11,9 +11,9 @@ from jax import Array
 
 from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
-from .bounds import as_arrays, is_category, refuse, require_alike
+from .bounds import as_arrays, refuse, require_alike
 from .constraints import Counts, Limits, count_constraints
-from .names import Places
+from .names import Categories
 from .problem import Problem
 from .stretch import Stretch
 
@@ -42,8 +42,7 @@ class Space:
     counts: Counts | None = static(default=None)  # None while only the summed violation is known
     noisy: bool = static(default=False)  # whether the objective is stochastic
     stretch: Stretch | None = None  # of the variables with an infinite bound
-    categorical: tuple[bool, ...] = static(default=())  # marks the leaves of x that are choices
-    categories: tuple[int, ...] = static(default=())  # their places among the flat variables
+    categories: tuple[int, ...] = static(default=())  # the places of those without an order
     residuals: int | None = static(default=None)  # of least squares: how many, or 0 until known
 
     @classmethod
@@ -70,10 +69,6 @@ class Space:
             lower, upper = stretch.encode(lower), stretch.encode(upper)
         leaves, structure = jax.tree.flatten(problem.lower)
         shapes = tuple(np.shape(leaf) for leaf in leaves)
-        categorical, sizes = (
-            is_category(problem.lower, problem.categories),
-            list(map(np.size, leaves)),
-        )
         constrained = problem.constraints is not None or problem.equalities is not None
         space = cls(
             *(lower, upper, least, most, step, log, structure, shapes),
@@ -81,12 +76,7 @@ class Space:
             constrained=constrained,
             noisy=problem.stochastic,
             stretch=stretch,
-            categorical=categorical,
-            categories=tuple(
-                problem.categories
-                if isinstance(problem.categories, Places)
-                else np.flatnonzero(np.repeat(categorical, sizes)).tolist()
-            ),
+            categories=Categories.checked(problem.categories or {}).places(problem.lower),
         )
         x = space.unravel(least)
         if problem.least_squares:
@@ -188,9 +178,11 @@ class Space:
 
     def unravel(self, flat: Any) -> Any:
         """Give the last axis of `flat` the structure and the types of the user's variables."""
-        leaves = jax.tree.leaves(self.split(flat))
-        for index in np.flatnonzero(self.categorical):
-            leaves[index] = leaves[index].astype(np.int32)
+        leaves, place = jax.tree.leaves(self.split(flat)), 0
+        for index, shape in enumerate(self.shapes):
+            if shape == () and place in self.categories:
+                leaves[index] = leaves[index].astype(np.int32)
+            place += math.prod(shape)
         return self.structure.unflatten(leaves)
 
     def split(self, flat: Any) -> Any:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,7 +26,7 @@ from .magnitudes import Magnitudes
 from .matching import in_order_asked, rows_asked
 from .noise import SEARCHING, Race, phase
 from .shares import COORDINATES, DESCENT, EVOLUTION, NOBODY, Shares
-from .stage import Stage, random_words
+from .stage import Proposal, Stage, random_words
 from .surrogate.stage import Surrogate
 
 _LEAST_BATCH = 5
@@ -171,10 +172,10 @@ class AdaptivePSS(Method):
         memories, optima, proposals = [], [], []
         for index, stage in enumerate(self._stages(box)):
             view = state.replace(memory=memory.stages[index])
-            learnt, optimum = stage.learn(view, box, batch, owners == index, bits)
+            learnt, optimum, proposal = _advanced(stage, view, box, batch, owners == index, bits)
             memories.append(learnt)
             optima.append(optimum)
-            proposals.append(stage.proposal(view.replace(memory=learnt), box))
+            proposals.append(proposal)
 
         shares, merged = memory.shares, proposals[0]
         if shares is None:
@@ -216,6 +217,14 @@ class AdaptivePSS(Method):
 
     def _repeats(self, generation: Array) -> Array:
         return phase(generation, self._generations) != SEARCHING
+
+
+@jax.jit  # so that it is traced and batched once for all problems of one shape
+def _advanced(
+    stage: Stage, state: State, box: Box, batch: Points, own: Array, bits: Array
+) -> tuple[Any, Array, Proposal]:
+    memory, optimum = stage.learn(state, box, batch, own, bits)
+    return memory, optimum, stage.proposal(state.replace(memory=memory), box)
 
 
 @pytree

@@ -80,9 +80,6 @@ def _anywhere(u: Array, logarithmic: Array, box: Box) -> Array:
     x = box.lower + u[: box.size] * box.width
     if box.residuals is None:
         return x
-    zero, shrinking = (
-        jnp.clip(0, box.lower, box.upper),
-        _GENEROUS ** -u[-2],
-    )
+    zero, shrinking = jnp.clip(0, box.lower, box.upper), _GENEROUS ** -u[-2]
     linear = box.continuous & ~logarithmic & (True if box.log is None else ~box.log)
     return jnp.where(linear, zero + shrinking * (x - zero), x)
