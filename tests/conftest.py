@@ -41,11 +41,11 @@ def forget_programs():
     jax.clear_caches()
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def optimisation_level(request):
     """Compiling is most of the suite's time, and LLVM's optimiser is half of that.
 
-    Modules about exact values, or with long runs, keep it with the `optimised` mark.
+    Tests of exact values, or with long runs, keep it with the `optimised` mark.
     """
     quick = request.node.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", quick)

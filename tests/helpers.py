@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 from pss_experiments import baselines
 from pss_experiments._methods import EXPORTED
@@ -42,6 +43,19 @@ every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 def sphere(x, centre=0.0):
     return jnp.sum((x - centre) ** 2)
+
+
+def rounded(values, bits):
+    mantissa, exponent = jnp.frexp(values)
+    return jnp.ldexp(jnp.round(mantissa * 2**bits) / 2**bits, exponent)
+
+
+def minimax_fit(n):
+    """Give n polynomials, the values to fit them to, and the least worst error."""
+    t, ones = np.linspace(-1, 1, 41), np.ones((41, 1))
+    basis, wanted = np.polynomial.chebyshev.chebvander(t, n - 1), abs(t - 0.2)
+    rows, limits = np.block([[basis, -ones], [-basis, -ones]]), np.r_[wanted, -wanted]
+    return basis, wanted, linprog(np.eye(n + 1)[n], rows, limits, bounds=(-2, 2)).fun
 
 
 def row(tree, index):

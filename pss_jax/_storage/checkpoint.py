@@ -18,7 +18,7 @@ from .._problem.problem import Problem
 from .files import replacing
 from .migration import migrated, population_in_version_1
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FORMAT = "pss-jax checkpoint"
 # The numbers in a method's repr that follow its budget.
 _BUDGET = re.compile(

@@ -64,13 +64,14 @@ def test_matches_the_organisers_program_at_every_dimension(number):
         problem = pss_functions.get(f"cec2017_f{number}", dim, bias=True)
         shifts = problem.args[0]
         near = [shifts + rng.normal(size=shifts.shape) * size for size in (0, 1e-9, 1e-4, 1)]
-        points = [rng.uniform(-100, 100, (20, dim)), rng.choice([-100.0, 100.0], (10, dim)), *near]
-        points = np.vstack(points)
+        points = np.vstack([rng.choice([-100.0, 100.0], (10, dim)), *near])
+        # With one number of rows, the functions share the kernels of their operations.
+        points = np.vstack([points, rng.uniform(-100, 100, (54 - len(points), dim))])
         if (number, dim) in ((21, 2), (22, 2)):  # which minionpy refuses
             expected = [transcription(number, x, *problem.args[:2]) for x in points]
         else:
             expected = minionpy.CEC2017Functions(number, dim)(points.tolist())
-        found = jax.jit(lambda p, x: jax.vmap(p)(x))(problem, points)
+        found = jax.vmap(problem)(points)
         np.testing.assert_allclose(found, expected, rtol=1e-10, err_msg=f"n = {dim}")
 
 

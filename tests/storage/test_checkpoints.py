@@ -26,8 +26,6 @@ from pss_jax import (
 )
 from pss_jax._storage import checkpoint
 
-pytestmark = pytest.mark.optimised
-
 BOX, METHOD = [(-5, 5)] * 2, PSS(10, 19)
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -124,7 +122,7 @@ def test_a_state_saved_in_one_process_goes_on_in_another(tmp_path):
     assert output_of(other).strip() == str(state.x.tolist())
     np.testing.assert_allclose(state.x, pss_run(KEY, problem, method).x, rtol=1e-9)
     with np.load(tmp_path / "state", allow_pickle=False) as stored:
-        assert dict(stored)["version"] == 4
+        assert dict(stored)["version"] == 5
 
 
 @pytest.fixture
@@ -229,10 +227,10 @@ def test_a_damaged_file_is_refused_and_left_alone(finished):
 
 def test_a_later_format_is_refused(finished):
     with np.load(finished) as stored:
-        arrays = dict(stored) | {"version": 5}
+        arrays = dict(stored) | {"version": 6}
     with finished.open("wb") as file:
         np.savez(file, **arrays)
-    assert_refused(finished, "format version 5.*upgrade")
+    assert_refused(finished, "format version 6.*upgrade")
 
 
 def test_a_failed_write_keeps_the_old_file(finished, monkeypatch):
@@ -308,11 +306,9 @@ HYPERBOLA = NonlinearConstraint(lambda x: x[0] * x[1], 1, 1)
     [
         (1, Sequential([PSS(10, 9), AdaptivePSS(1100)]), ()),
         (1, Islands([PSS(10, 59), AdaptivePSS(600, 10)], interval=5), HYPERBOLA),
-        (2, AdaptivePSS(1200), HYPERBOLA),
-        (3, AdaptivePSS(1200), HYPERBOLA),
-        (4, AdaptivePSS(1200), HYPERBOLA),
+        *((version, AdaptivePSS(1200), HYPERBOLA) for version in range(2, 6)),
     ],
-    ids=["Sequential", "Islands", "AdaptivePSS-2", "AdaptivePSS-3", "AdaptivePSS-4"],
+    ids=["Sequential", "Islands", *(f"AdaptivePSS-{version}" for version in range(2, 6))],
 )
 def test_each_format_keeps_its_past_and_goes_on(tmp_path, version, method, constraints):
     path = shutil.copy(STORED / f"checkpoint_{version}_{type(method).__name__}.npz", tmp_path)

@@ -1,5 +1,6 @@
 """What each stage of AdaptivePSS adds."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -29,18 +30,20 @@ class _Without(AdaptivePSS):
         stages = list(super()._stages(space))
         if len(stages) > 1 and self.part in _PARTS[1:4]:
             index = _PARTS.index(self.part) - 1
-            stages[index] = stages[-1] if self.part == "evolution" else _idle(stages[index])
+            idle = _idle(type(stages[index]))(self.population)
+            stages[index] = stages[-1] if self.part == "evolution" else idle
         return tuple(stages)
 
 
-def _idle(stage: Any) -> Any:
-    """Make a stage that wants no row, and repeats the best point in any that it is given."""
+@functools.cache
+def _idle(kind: Any) -> Any:
+    """Make a kind of stage that wants no row, and repeats the best point in any that it gets."""
 
     def proposal(self: Any, state: Any, box: Any) -> Any:
-        x, logarithmic, wanted = proposed = stage.proposal(state, box)
+        x, logarithmic, wanted = proposed = kind.proposal(self, state, box)
         return type(proposed)(0 * x + state.best.x[None], logarithmic & False, wanted & False)
 
-    return type("Idle", (type(stage),), {"proposal": proposal})(stage.population)
+    return pytree(type("Idle", (kind,), {"proposal": proposal}))
 
 
 def ablation(settings: Settings) -> Iterator[str]:

@@ -15,13 +15,10 @@ from .evolution.stage import FEWEST_DRAWS
 DESCENT, EVOLUTION, COORDINATES = _STAGES = np.arange(3, dtype=np.int32)
 NOBODY = -1
 # An iteration is n + 1 evaluations, which is what a descent needs for one step.
-_FLOORS = 1, 1, 0.3  # each stage's least weight,
-_PEAKS = 20, 8, 10  # and what a success adds to it
-_CONSTRAINED_FLOOR = 12  # of the descents, which alone follow constraints, or a change of category
-_FITTING_FLOOR = 200  # and alone see residuals
-_NOISY_FLOOR = 30  # of evolution, whose better points then seldom show as better values
-_LIFETIMES = 30, 15, 60  # a success fades over so many of the stage's own iterations
-_RELIABILITY = 6  # the power by which failed steps discount the descents' successes
+_WEIGHTS = 1, 3, 1  # of each stage,
+_BOOST = 20  # which a success multiplies
+_LIFETIMES = 30, 150, 60  # a success fades over so many of the stage's own iterations
+_LEARNING = 50  # times n + 1: the iterations in which evolution learns a shape and converges
 _RECENT = 5  # generations, over which the stages' gains are compared
 _TURN = 15  # iterations with which the descents open a run and close it
 _OPENING = 6000  # over n + 1: more evaluations at first, since few variables allow many starts
@@ -35,12 +32,16 @@ class Shares(NamedTuple):
 
     @classmethod
     def opening(cls, box: Box, budget: Array) -> "Shares":
-        success, allowance = np.array([not box.noisy, 1, 0], box.dtype), _most_allowance(box)
+        budget, allowance = budget.astype(box.dtype), _most_allowance(box)
+        # Evolution's gains come late. It gets credit for them as far as it has the time.
+        in_time = jnp.minimum(budget / (_LEARNING * (box.n + 1) ** 2), 1)
+        success = np.array([not box.noisy, box.residuals is None, 0], box.dtype)
+        success = jnp.where(_STAGES == EVOLUTION, in_time, 1) * success
         if box.noisy:
             # Differences seldom survive noise. They get a try only if that costs little.
-            allowance = jnp.minimum(allowance, budget.astype(box.dtype) / 10 - 5 * (box.n + 1))
+            allowance = jnp.minimum(allowance, budget / 10 - 5 * (box.n + 1))
         nothing = unevaluated(box).without_x()
-        return cls(jnp.asarray(success), jnp.zeros(3, box.dtype), allowance, nothing)
+        return cls(success, jnp.zeros(3, box.dtype), allowance, nothing)
 
     def after(
         self,
@@ -80,16 +81,14 @@ class Shares(NamedTuple):
     def _credited(
         self, state: State, box: Box, owners: Array, spent: Array, noise: Array
     ) -> "Shares":
-        best, rows, iteration = state.best, len(owners), box.n + 1
+        best, rows = state.best, len(owners)
         finder = owners.at[state.best_evaluation - state.generation * rows].get(mode="clip")
         # A gain within the noise or the last digits is no reason to change course.
         margin = jnp.finfo(best.value.dtype).eps ** 0.6 * abs(best.value) + noise.astype(float)
         gained = best._replace(value=best.value + jnp.nan_to_num(margin)).beats(self.previous)
         found = gained & (finder == _STAGES)
 
-        # Evolution has a whole matrix to learn, so its iteration counts squared.
-        units = jnp.where(_STAGES == EVOLUTION, iteration**2, iteration)
-        lifetimes = np.array(_LIFETIMES, box.dtype) * units
+        lifetimes = np.array(_LIFETIMES, box.dtype) * (box.n + 1)
         success = jnp.where(found, 1, self.success * jnp.exp(-spent / lifetimes))
         gain = (self.previous.feasible_value - best.feasible_value).astype(box.dtype)
         gains = (1 - 1 / _RECENT) * self.gains
@@ -103,16 +102,17 @@ class Shares(NamedTuple):
         gains = jnp.maximum(self.gains, jnp.where(_STAGES == DESCENT, own, 0))
         most = jnp.maximum(gains, jnp.max(self.gains))
         relative = jnp.where((gains == most) | (_STAGES == EVOLUTION), 1, gains / most)
-        relative *= jnp.where(_STAGES == DESCENT, descents.reliability**_RELIABILITY, 1)
-        floors = np.array(_FLOORS, box.dtype)
-        if box.constrained or box.categories:
-            floors[DESCENT] = _CONSTRAINED_FLOOR
-        if box.residuals is not None and not box.noisy:
-            floors[DESCENT] = _FITTING_FLOOR
-        if box.noisy:
-            floors[EVOLUTION] = _NOISY_FLOOR
-        weights = floors + np.array(_PEAKS, box.dtype) * self.success * relative
+        weights = np.array(_WEIGHTS, box.dtype) * (1 + _BOOST * self.success * relative)
+        if (specialist := _specialist(box)) is not None:
+            weights += jnp.where(specialist == _STAGES, _BOOST * max(_WEIGHTS), 0).astype(box.dtype)
         return weights / jnp.sum(weights)
+
+
+def _specialist(box: Box) -> int | None:
+    """Name the stage that alone suits the problem. It never weighs less than a successful one."""
+    if box.noisy:  # evolution's better points then seldom show as better values
+        return EVOLUTION
+    return DESCENT if box.constrained or box.categories or box.residuals is not None else None
 
 
 def _most_allowance(box: Box) -> Array:

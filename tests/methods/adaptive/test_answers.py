@@ -7,10 +7,8 @@ import pytest
 from scipy import optimize
 
 import pss_functions
-from helpers import KEY
+from helpers import KEY, minimax_fit, rounded
 from pss_jax import PSS, AdaptivePSS, Problem, sweep
-
-pytestmark = pytest.mark.optimised
 
 RNG = np.random.default_rng(0)
 MIXING, CENTRE = RNG.normal(size=(4, 4)), RNG.uniform(-3, 3, 4)
@@ -72,13 +70,16 @@ def test_discrete_designs_go_better_than_with_pss(name, alpha):
     assert median(AdaptivePSS(30_030)) < median(PSS(30, 1000, alpha))
 
 
-def test_a_minimax_fit_is_solved_despite_its_kinks():
-    t = np.linspace(-1, 1, 41)
-    basis, wanted, ones = np.polynomial.chebyshev.chebvander(t, 6), abs(t - 0.2), np.ones((41, 1))
-    rows = np.block([[basis, -ones], [-basis, -ones]])
-    least = optimize.linprog(np.eye(8)[7], rows, np.r_[wanted, -wanted], bounds=(-2, 2)).fun
-    problem = Problem(lambda c: jnp.max(abs(basis @ c - wanted)), [-2] * 7, [2] * 7)
-    assert np.mean(runs_of(problem, 3500, runs=20).fun < 1.01 * least) >= 0.9
+@pytest.mark.parametrize("bits", [53.0, 17.0], ids=["exact", "five digits"])
+def test_a_minimax_fit_is_solved_despite_its_kinks(bits):
+    basis, wanted, least = minimax_fit(7)
+    problem = Problem(
+        lambda c, bits: rounded(jnp.max(abs(basis @ c - wanted)), bits),
+        [-2] * 7,
+        [2] * 7,
+        args=(bits,),
+    )
+    assert np.mean(runs_of(problem, 3500, runs=50).fun < 1.01 * least) >= 0.9
 
 
 def test_the_continuous_part_of_a_mixed_problem_is_polished_on_a_short_budget():
@@ -99,6 +100,7 @@ def test_a_short_budget_solves_an_ellipsoid_and_finds_a_corner():
         assert runs_of(Problem(objective, [-5] * 4, [5] * 4, args=(curved,)), 200).fun.max() < 1e-6
 
 
+@pytest.mark.optimised
 def test_a_fit_is_found_far_inside_wide_bounds():
     times, truth = np.geomspace(1e-2, 1e5, 30), np.array([3, 2e-4, 0.05, 7])
 

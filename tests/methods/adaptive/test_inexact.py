@@ -6,18 +6,13 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from helpers import EVERYTHING, KEY
+from helpers import EVERYTHING, KEY, rounded
 from pss_jax import PSS, AdaptivePSS, Islands, Problem, Status, minimize, pss_run, sweep
 
 RNG = np.random.default_rng(0)
 MIXING, CENTRE = RNG.normal(size=(4, 4)) + 2 * np.eye(4), RNG.uniform(-3, 3, 4)
 PEAKS = np.exp(-((np.arange(40)[:, None] - np.linspace(2, 38, 14)) ** 2) / 12)
 COUNTS = PEAKS @ RNG.uniform(-20, 90, 14).clip(0) + RNG.normal(size=40)
-
-
-def rounded(values, bits):
-    mantissa, exponent = jnp.frexp(values)
-    return jnp.ldexp(jnp.round(mantissa * 2**bits) / 2**bits, exponent)
 
 
 @pytest.mark.parametrize("bits", [53.0, 24.0, 14.0], ids=["exact", "float32", "four digits"])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from helpers import KEY
+from helpers import KEY, minimax_fit
 from pss_jax import Problem, sweep
 from pss_jax._methods.adaptive.coordinates import Coordinates
 from pss_jax._methods.adaptive.descent.stage import Descent
@@ -37,6 +37,13 @@ def test_a_descent_between_walls_keeps_up_with_l_bfgs_b():
     peer = optimize.minimize(rosenbrock, x0, method="L-BFGS-B", bounds=box, tol=1e-12)
     problem = Problem(rosenbrock, *np.transpose(box))
     assert calls_to_reach(peer.fun + 1e-8, problem, Descent(8, 199), x0=x0) < 3 * peer.nfev
+
+
+def test_a_descent_follows_kinks():
+    basis, wanted, least = minimax_fit(10)
+    problem = Problem(lambda c: jnp.max(abs(basis @ c - wanted)), [-2] * 10, [2] * 10)
+    runs = sweep(KEY, problem, Descent(12, 399), runs=20)
+    assert np.median(runs.fun) < 1.001 * least
 
 
 def test_a_descent_with_constraints_keeps_up_with_slsqp():

@@ -21,8 +21,7 @@ from .steps import box_step, constrained_step, pressed_walls, wanted_changes
 _FIRST_SPACING = 1e-3
 _FIRST_RADIUS = 0.2
 _OVERSHOOT = 8  # the length of a first quasi-Newton step, in radii
-_REMEASURE = 2  # failures in a row, after which the slopes are in doubt,
-_PATIENCE = 7  # and after which the descent ends
+_REMEASURE = 4  # failures in a row, after which the slopes are in doubt; twice that ends a descent
 _HOPELESS = 100.0  # it also ends when behind the best by this many times its progress
 
 
@@ -43,7 +42,6 @@ class Iterate(NamedTuple):
     share: Array  # of the quasi-Newton step that the trial takes; 0 if it only measures
     progress: Array  # the recent fall of the merit in one iteration
     failures: Array  # in a row
-    reliability: Array  # the share of recent steps that did not fail, in this descent and before
     damping: Array | None = None  # with residuals; it adapts in place of the radius
 
     @classmethod
@@ -56,7 +54,7 @@ class Iterate(NamedTuple):
         model = Model(zeros(1 + m) + jnp.inf, zeros(n, 1 + m), zeros(n, 1 + m), zeros(1 + m))
         merit = Merit(zeros(m), zeros(m), jnp.ones((), bool)) if box.constrained else None
         zero, inverse = zeros(), from_diagonal(zeros(n))
-        iterate = cls(box.lower, model, inverse, merit, zero, zero, zero, zero, zero + 1)
+        iterate = cls(box.lower, model, inverse, merit, zero, zero, zero, zero)
         if not fits_residuals(box):
             return iterate
         return iterate._replace(
@@ -105,13 +103,11 @@ class Iterate(NamedTuple):
         good, failed = gained > promised / 4, ~(stepped & (gained > jnp.maximum(promised / 100, 0)))
         model = select(accepted, found, self.model)
         progress = jnp.where(stepped, jnp.fmax(gained, self.progress / 2), self.progress)
-        reliability = 0.9 * self.reliability + 0.1 * (~failed).astype(box.dtype)
         moved = self._replace(
             x=jnp.where(accepted, stencil.centre, self.x),
             model=model,
             progress=jnp.where(first, 0, progress),
             failures=jnp.where(failed & ~first, self.failures + 1, 0),
-            reliability=jnp.where(first, self.reliability, reliability),
         )
         if self.damping is not None:
             return self._fitted(moved, found, step, gains, box)
@@ -163,9 +159,10 @@ class Iterate(NamedTuple):
         old, old_slope = self.model.lagrangian(multipliers)
         new, new_slope = found.lagrangian(multipliers)
         change = jnp.where(step != 0, new_slope - old_slope, 0)
-        # A rejected step teaches the curvature only if the function was nearly quadratic along it.
-        cubic = abs(new - old - jnp.sum(step * (old_slope + new_slope)) / 2)
-        teaches = accepted | (measured & (cubic < jnp.sum(step * change) / 10))
+        # A rejected step teaches too, unless the slope grew ever faster along it, which would
+        # overstate the curvature. One across a kink is how BFGS learns to follow the kink.
+        steepening = jnp.sum(step * (old_slope + new_slope)) / 2 - (new - old)
+        teaches = accepted | (measured & (steepening < jnp.sum(step * change) / 10))
         if self.merit is not None:
             teaches &= self.merit.consistent
         expected = jnp.where(step != 0, -self.share * old_slope, 0)
@@ -181,7 +178,7 @@ class Iterate(NamedTuple):
             wanted = wanted_changes(model, x, box)
             step, *solution = constrained_step(model, inverse, room, wanted, merit.multipliers)
             merit = merit.following(*solution)
-        again = self.failures == (_REMEASURE if self.damping is None else 2 * _REMEASURE)
+        again = self.failures == _REMEASURE
         share = jnp.where(again, 0, jnp.fmin(self.radius / jnp.sqrt(jnp.sum(step**2)), 1))
         trial = box.snap(x + jnp.where(jnp.isfinite(step), share * step, 0) * box.width)
 
@@ -201,18 +198,18 @@ class Iterate(NamedTuple):
             best: the run's best feasible value.
         """
         level, eps = self.level(box), jnp.finfo(box.dtype).eps
-        moved, patience = trial != self.x, jnp.asarray(_PATIENCE)
+        moved, patience = trial != self.x, jnp.asarray(2 * _REMEASURE)
         if box.step is not None:
             # Once rounding undoes the stepped variables' part of a step, the rest only crawls.
             moved &= loose | ~jnp.any(loose)
-            patience = jnp.where(jnp.any(loose), _REMEASURE, _PATIENCE)
+            patience = jnp.where(jnp.any(loose), 1, patience)
         hopeless, last_digits = _HOPELESS, 10 * eps
         if self.damping is not None:  # whose steps are so good that little follows a small gain
             hopeless, last_digits = _HOPELESS / 3, max(last_digits, 1e-8)
         behind = level - best.astype(box.dtype)
         negligible = jnp.maximum(behind / hopeless, last_digits * abs(level))
         going = (self.progress == 0) | (self.progress >= negligible)
-        going &= (self.failures < patience) & jnp.isfinite(level)
+        going &= (self.failures <= patience) & jnp.isfinite(level)
         return ~jnp.any(going & (moved | (self.share == 0)))
 
     def optimum(self, box: Box) -> Array:

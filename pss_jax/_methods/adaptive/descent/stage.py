@@ -42,11 +42,6 @@ class Memory(NamedTuple):
         return jnp.min(self.lanes.iterate.model.noise[:, 0])
 
     @property
-    def reliability(self) -> Array:
-        """The share of recent steps that went as the slopes promised. It is low among kinks."""
-        return jnp.max(self.lanes.iterate.reliability)
-
-    @property
     def progress(self) -> Array:
         """The recent fall in one iteration of the first descent, if it came from the best point."""
         return jnp.where(self.lanes.start.independent[0], 0, self.lanes.iterate.progress[0])

@@ -16,7 +16,7 @@ from ..box import Box
 
 LARGEST_SIZE = 0.3
 LEAST_DEVIATION = 0.35  # of a stepped variable, in its reach
-_SHAPE_RATE = 1.7
+_SHAPE_RATE = 3
 _PATH_RATE = 0.6
 _MOST_FOR_MATRIX = 100  # variables; more would take too long to learn their correlations
 
@@ -110,8 +110,7 @@ class Gaussian(NamedTuple):
         growth = jnp.exp(jnp.minimum(path_rate / (1 + path_rate) * (length - 1), 1))
         growth = jnp.minimum(growth, LARGEST_SIZE / self.size(box))
 
-        # While the size is still catching up, a long path says no more about the shape.
-        rank_one = 2 * rate / ((n + 1.3) ** 2 + mass) / jnp.maximum(length / 1.5, 1) ** 2
+        rank_one = 2 * rate / ((n + 1.3) ** 2 + mass)
         factor = self._reshaped(sample, weights, jnp.sqrt(rank_one) * path, rank_one, rate, box)
         step = self.factor * move if self.factor.ndim == 1 else dot(self.factor, move)
         mean = jnp.clip(self.mean + stride * step * self.units(box), box.lower, box.upper)
