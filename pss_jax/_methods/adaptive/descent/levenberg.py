@@ -10,8 +10,8 @@ from .stencil import Model
 FIRST_DAMPING = 0.01
 LONGEST_STEP = 0.5  # in boxes
 # Curvatures in boxes, as multiples of the value:
-_EVEN = 10  # damps all variables alike, so that one with no effect stays where it is
-_IDLE = 300
+_EVEN = 3  # damps all variables alike, so that one with no effect stays where it is
+_IDLE = 100
 
 
 def damped_inverse(model: Model, damping: Array, held: Array) -> Dense:

@@ -43,10 +43,8 @@ def draw_start(
     x, anywhere = box.magnitudes.view(best.x, logarithmic), _anywhere(u, logarithmic, box)
 
     shaken = x + (2 * place - 1) * _LONGEST_HOP * size**2 * box.width
-    # Residuals lead far, so a fit takes larger hops.
-    shaking, redrawing = (0.5, 2) if box.residuals is None else (0.2, 3)
-    redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < redrawing, anywhere, x)
-    near, held = jnp.where(kind < shaking, shaken, redrawn), None
+    redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < 2, anywhere, x)
+    near, held = jnp.where(kind < 0.5, shaken, redrawn), None
     if box.step is not None:
         # A change of one stepped variable may pay only once the others have followed.
         discrete = box.free & (box.step > 0)
@@ -68,7 +66,7 @@ def revival(
     """Say whether to go on from a descent's `end` with its `idle` variables redrawn, and where."""
     # One that is pressed against a wall may belong elsewhere too, as a phase does.
     walled = (end <= box.lower) | (end >= box.upper)
-    idle = box.continuous & (idle | (walled & (u[-3] < 0.5)))
+    idle = box.continuous & (idle | (walled & (u[-3] < 0.8)))
     x = jnp.where(idle, _anywhere(u, last.logarithmic, box), end)
     # It may well return to the same end, which must not count as a second opinion.
     start = last._replace(independent=jnp.zeros_like(last.independent))
