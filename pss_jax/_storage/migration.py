@@ -20,7 +20,7 @@ def migrated(stored: Arrays, fresh: Arrays) -> Arrays:
 
     An AdaptivePSS whose stages are no longer those that it stored begins them again, from the
     best point. Before version 3 all had other stages, and version 1 had no equality tolerance.
-    Versions 3 and 4 hold two more arrays for its stages, which are simply not read.
+    Versions 3 and 4 hold one more array for its stages, which is simply not read.
     """
     version = int(stored["version"])
     renewed = ["state.space.tolerance"] if version == 1 else []

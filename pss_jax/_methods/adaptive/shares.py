@@ -21,7 +21,7 @@ _LIFETIMES = 30, 150, 60  # a success fades over so many of the stage's own iter
 _LEARNING = 50  # times n + 1: the iterations in which evolution learns a shape and converges
 _RECENT = 5  # generations, over which the stages' gains are compared
 _TURN = 15  # iterations with which the descents open a run and close it
-_OPENING = 6000  # over n + 1: more evaluations at first, since few variables allow many starts
+_OPENING = 4000  # over n + 1: more evaluations at first, since few variables allow many starts
 
 
 class Shares(NamedTuple):
@@ -63,7 +63,7 @@ class Shares(NamedTuple):
             generations: of the whole run.
         """
         rows, spent = len(owners), jnp.sum(owners[None] == _STAGES[:, None], 1, dtype=box.dtype)
-        shares = self._credited(state, box, owners, spent, descents.noise)
+        shares = self._credited(state, box, owners, spent, descents)
         shared = rows * shares._fractions(descents, box)
         allowance = self.allowance + shared[DESCENT] - spent[DESCENT]
 
@@ -79,11 +79,13 @@ class Shares(NamedTuple):
         return shares._replace(allowance=jnp.minimum(allowance, _most_allowance(box))), owners
 
     def _credited(
-        self, state: State, box: Box, owners: Array, spent: Array, noise: Array
+        self, state: State, box: Box, owners: Array, spent: Array, descents: descent.Memory
     ) -> "Shares":
         best, rows = state.best, len(owners)
         finder = owners.at[state.best_evaluation - state.generation * rows].get(mode="clip")
-        # A gain within the noise or the last digits is no reason to change course.
+        # A gain within the noise or the last digits is no reason to change course, and nor is one
+        # that is finer than the descents can see.
+        noise = descents.noise + jnp.where(finder == DESCENT, descents.resolution(box), 0)
         margin = jnp.finfo(best.value.dtype).eps ** 0.6 * abs(best.value) + noise.astype(float)
         gained = best._replace(value=best.value + jnp.nan_to_num(margin)).beats(self.previous)
         found = gained & (finder == _STAGES)

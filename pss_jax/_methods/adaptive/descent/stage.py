@@ -41,6 +41,18 @@ class Memory(NamedTuple):
         """The objective's, as the descent with the most precise values has it."""
         return jnp.min(self.lanes.iterate.model.noise[:, 0])
 
+    def resolution(self, box: Box) -> Array:
+        """Give the least gain that the slopes can account for: the change across a stencil.
+
+        It is larger where only a share of the step can be taken, as among kinks that the stencil
+        straddles. With exact values it is next to nothing.
+        """
+        iterate, offsets = self.lanes.iterate, self.lanes.stencil.first * box.per_width[None]
+        gradients = iterate.model.slopes[..., 0]
+        inside = (iterate.x > box.lower[None]) & (iterate.x < box.upper[None])
+        changes = jnp.where(inside & box.continuous[None], gradients * offsets, 0)
+        return jnp.min(jnp.linalg.norm(changes, axis=1) / jnp.maximum(iterate.share, 0.01))
+
     @property
     def progress(self) -> Array:
         """The recent fall in one iteration of the first descent, if it came from the best point."""

@@ -13,7 +13,7 @@ from .lagrangian import Lagrangian
 
 _PARENTS_FOR_SIZE = 166  # times the root of its size: a small region has few ripples left in it
 _HOPELESS = 10  # it ends when behind the best by this many spreads of value
-_SETTLED = 1e-3  # a size at which noise has left nothing to average
+_SETTLED = 1e-3  # a size at which it lies in one basin, and noise has left nothing to average
 
 
 class Search(NamedTuple):
@@ -23,7 +23,7 @@ class Search(NamedTuple):
     parents: Array  # over how many of the better draws the mean averages
     record: Points  # its own best, without x
     stalled: Array  # whole steps since its record fell
-    independent: Array  # whether it owes nothing to the best point
+    independent: Array  # whether it began far from the best point, or wide enough to forget it
     slowing: Array | None  # under noise, a factor on `parents`
 
     @classmethod
@@ -65,6 +65,11 @@ class Search(NamedTuple):
         slowing = jnp.where(stalls, 2 * self.slowing, self.slowing)
         search = search._replace(slowing=slowing, stalled=jnp.where(stalls, 0, search.stalled))
         return search, spent & ~((size > _SETTLED) & search.record.informative)
+
+    def has_settled_at(self, x: Array, box: Box) -> Array:
+        size = self.gaussian.size(box)
+        distances = abs(x - self.gaussian.mean) * box.per_width
+        return jnp.all((distances < _SETTLED) & (size < _SETTLED) & ~self.logarithmic)
 
     def _levels(
         self, state: State, box: Box, drawn: Points, own: Array

@@ -27,6 +27,7 @@ class Memory(NamedTuple):
     search: Search
     sample: Sample  # the next draws
     searches: Array  # how many have begun
+    polished: Array  # the best value, when a search last ended right at the best point
 
 
 @pytree
@@ -41,7 +42,8 @@ class Evolution(Stage):
         no = jnp.zeros((), bool)
         search = Search.at(gaussian, no, jnp.ones((), box.dtype), no, box)
         z = jnp.zeros((self.population, box.size), box.dtype)
-        return Memory(search, Sample(z, jnp.ones(len(z), bool)), jnp.zeros((), jnp.int32))
+        sample, never = Sample(z, jnp.ones(len(z), bool)), jnp.full((), jnp.nan, float)
+        return Memory(search, sample, jnp.zeros((), jnp.int32), never)
 
     def proposal(self, state: State, box: Box) -> Proposal:
         search = state.memory.search
@@ -64,19 +66,24 @@ class Evolution(Stage):
     def learn(
         self, state: State, box: Box, batch: Points, own: Array, bits: Array
     ) -> tuple[Memory, Array]:
-        search, sample, searches = state.memory
+        search, sample, searches, polished = state.memory
         adapted, spent = search.adapted(state, box, batch, sample, own)
         suited = box.magnitudes.suit(state.best.x)
         enough = jnp.sum(own, dtype=jnp.int32) >= FEWEST_DRAWS
-        ended = enough & (spent | (search.logarithmic & ~suited)) & (searches > 0)
+        # What one search has polished, the next need only come back to.
+        best, arrived = state.best.feasible_value, search.has_settled_at(state.best.x, box)
+        returned = arrived & (best == polished)
+        ended = enough & (spent | returned | (search.logarithmic & ~suited)) & (searches > 0)
         over = ended | (searches == 0)
         fresh = self._successor(state, box, suited, unit(bits[-box.size - 3 :], box.dtype))
         search = select(over, fresh, select(enough, adapted, search))
 
         z = computed_once(gaussian(bits[: batch.x.size], box.dtype)).reshape(batch.x.shape)
         sample = search.gaussian.sample(jnp.where(box.free[None], z, 0), box)
-        optimum = jnp.where(ended & adapted.independent, adapted.record.feasible_value, jnp.inf)
-        return Memory(search, sample, searches + over.astype(jnp.int32)), optimum
+        optimum = jnp.where(returned, best, adapted.record.feasible_value)
+        optimum = jnp.where(ended & adapted.independent, optimum, jnp.inf)
+        polished = jnp.where(ended & arrived, best, polished)
+        return Memory(search, sample, searches + over.astype(jnp.int32), polished), optimum
 
     def _successor(self, state: State, box: Box, suited: Array, u: Array) -> Search:
         """Begin again, slowly at the best point or quickly anywhere, from n + 3 uniform numbers."""
@@ -98,8 +105,10 @@ class Evolution(Stage):
         fewest = 1 if box.noisy else jnp.maximum(box.n / _VARIABLES_FOR_PARENT, 1)
         parents = jnp.where(far, 1, jnp.maximum(_PARENTS * jnp.sqrt(spare), fewest))
         gaussian = Gaussian.around(mean, size, box)
-        # A shape takes long to learn, and neighbouring basins tend to share it.
+        # A shape takes long to learn, and neighbouring basins tend to share it. The widest
+        # restarts are round, since they are to give a second opinion.
+        independent = far | (size > widest / 2)
         shaped = size * last.gaussian.factor / last.gaussian.size(box)
-        kept = ~far & (logarithmic == last.logarithmic) & jnp.all(jnp.isfinite(shaped))
+        kept = ~independent & (logarithmic == last.logarithmic) & jnp.all(jnp.isfinite(shaped))
         gaussian = gaussian._replace(factor=jnp.where(kept, shaped, gaussian.factor))
-        return Search.at(gaussian, logarithmic, parents, far | first, box)
+        return Search.at(gaussian, logarithmic, parents, independent, box)
