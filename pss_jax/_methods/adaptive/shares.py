@@ -35,8 +35,8 @@ class Shares(NamedTuple):
         budget, allowance = budget.astype(box.dtype), _most_allowance(box)
         # Evolution's gains come late. It gets credit for them as far as it has the time.
         in_time = jnp.minimum(budget / (_LEARNING * (box.n + 1) ** 2), 1)
-        success = np.array([not box.noisy, box.residuals is None, 0], box.dtype)
-        success = jnp.where(_STAGES == EVOLUTION, in_time, 1) * success
+        credited = np.array([not box.noisy, box.residuals is None, 0], box.dtype)
+        success = jnp.where(_STAGES == EVOLUTION, in_time, 1) * credited
         if box.noisy:
             # Differences seldom survive noise. They get a try only if that costs little.
             allowance = jnp.minimum(allowance, budget / 10 - 5 * (box.n + 1))
@@ -110,7 +110,7 @@ class Shares(NamedTuple):
         return weights / jnp.sum(weights)
 
 
-def _specialist(box: Box) -> int | None:
+def _specialist(box: Box) -> np.int32 | None:
     """Name the stage that alone suits the problem. It never weighs less than a successful one."""
     if box.noisy:  # evolution's better points then seldom show as better values
         return EVOLUTION
