@@ -61,6 +61,7 @@ def test_a_vessels_plates_change_together_with_its_continuous_sizes():
     np.testing.assert_allclose(runs.fun, 6059.714335, rtol=1e-6)  # the proven least cost
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("name", "alpha"), [("gear_train", 0.95), ("concrete_beam", 0.85)])
 def test_discrete_designs_go_better_than_with_pss(name, alpha):
     def median(method):
