@@ -15,7 +15,7 @@ from .evolution.stage import FEWEST_DRAWS
 DESCENT, EVOLUTION, COORDINATES = _STAGES = np.arange(3, dtype=np.int32)
 NOBODY = -1
 # An iteration is n + 1 evaluations, which is what a descent needs for one step.
-_WEIGHTS = 1, 3, 1  # of each stage,
+_WEIGHTS = 1.5, 3, 1  # of each stage,
 _BOOST = 20  # which a success multiplies
 _LIFETIMES = 30, 150, 60  # a success fades over so many of the stage's own iterations
 _LEARNING = 50  # times n + 1: the iterations in which evolution learns a shape and converges
