@@ -43,8 +43,10 @@ def draw_start(
     x, anywhere = box.magnitudes.view(best.x, logarithmic), _anywhere(u, logarithmic, box)
 
     shaken = x + (2 * place - 1) * _LONGEST_HOP * size**2 * box.width
-    redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < 2, anywhere, x)
-    near, held = jnp.where(kind < 0.5, shaken, redrawn), None
+    # Residuals lead far, so a fit takes larger hops.
+    shaking, redrawing = (0.5, 2) if box.residuals is None else (0.2, 3)
+    redrawn = jnp.where(chance * jnp.maximum(box.n, 4) < redrawing, anywhere, x)
+    near, held = jnp.where(kind < shaking, shaken, redrawn), None
     if box.step is not None:
         # A change of one stepped variable may pay only once the others have followed.
         discrete = box.free & (box.step > 0)
