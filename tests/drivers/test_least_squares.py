@@ -89,6 +89,19 @@ def test_overlapping_peaks_are_found_in_a_box_that_mostly_misses_the_data():
     assert np.mean(sweep(KEY, problem, AdaptivePSS(5000), runs=30).fun < 1e-12) >= 0.8
 
 
+def test_a_phase_that_is_held_up_by_one_wall_is_found_beside_the_other():
+    def wave(p):
+        return p[0] * jnp.sin(p[1] * T + p[2])
+
+    def problem(phase):
+        data = wave([1.5, 9, phase])
+        return Problem(lambda p: wave(p) - data, [0, 1, 0], [4, 12, 2 * np.pi], least_squares=True)
+
+    phases = np.array([0.1, 0.3, 5.9, 6.2])
+    fits = sweep(KEY, problem, AdaptivePSS(600, 10), over=phases, runs=100)
+    assert np.mean(fits.fun < 1e-12) >= 0.95
+
+
 def test_any_method_sees_the_sum_of_squares_and_it_has_derivatives():
     def solve(c, method=PSS(10, 40)):
         problem = Problem(lambda x: [x - c, jax.lax.complex(0 * x, x)], -2, 2, least_squares=True)

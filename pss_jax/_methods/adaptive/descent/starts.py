@@ -9,7 +9,7 @@ from ...._problem.points import Points
 from ..box import Box
 
 _LONGEST_HOP = 0.15  # in boxes
-_GENEROUS = 15  # how many times too large a fit's bounds may be
+_GENEROUS = 10  # how many times too large a fit's bounds may be
 _REVIVING = 0.97  # less than 1, since a variable may be idle everywhere
 
 
@@ -65,14 +65,19 @@ def draw_start(
 def revival(
     u: Array, end: Array, last: Start, idle: Array, box: Box
 ) -> tuple[Array, tuple[Array, Start]]:
-    """Say whether to go on from a descent's `end` with its `idle` variables redrawn, and where."""
-    # One that is pressed against a wall may belong elsewhere too, as a phase does.
-    walled = (end <= box.lower) | (end >= box.upper)
-    idle = box.continuous & (idle | (walled & (u[-3] < 0.8)))
-    x = jnp.where(idle, _anywhere(u, last.logarithmic, box), end)
+    """Say whether a fit is to go on from a descent's `end`, and where.
+
+    Its `idle` variables are drawn again. One that is pressed against a wall comes back in by the
+    opposite wall, as a phase would. If most are idle, the end has nothing worth keeping.
+    """
+    idle &= box.continuous
+    walled = box.continuous & ((end <= box.lower) | (end >= box.upper))
+    x = jnp.where(walled, box.lower + box.upper - end, end)
+    x = jnp.where(idle, _anywhere(u, last.logarithmic, box), x)
+    worthwhile = jnp.any(idle | walled) & (2 * jnp.sum(idle, dtype=box.dtype) <= box.n)
     # It may well return to the same end, which must not count as a second opinion.
     start = last._replace(independent=jnp.zeros_like(last.independent))
-    return jnp.any(idle) & (u[-4] < _REVIVING), (x, start)
+    return worthwhile & (u[-4] < _REVIVING), (x, start)
 
 
 def _anywhere(u: Array, logarithmic: Array, box: Box) -> Array:
