@@ -16,15 +16,15 @@ from jax.interpreters import ad, batching, mlir
 
 from . import elementary
 from .meshes import is_sharded
+from .term_sums import with_term_sums
 from .transforms import own_kernel
-from .wave_sums import with_wave_sums
 
 _SIMPLE_EXPONENTS = -1, 0, 0.5, 1, 2  # which XLA turns into plain arithmetic itself
 # Each twin takes some 40 ms to compile, which a long formula of scalars would not earn back.
 _SMALL, _MOST_SMALL_CALLS = 8, 6
 # Their bodies are only ever evaluated, unlike a reduction's or a Pallas kernel's.
 _CALLS = {"jit", "closed_call", "scan", "while", "cond", "checkpoint", "remat", "remat2"}
-_CALLS |= {"custom_jvp_call", "custom_vjp_call", "wave_sum"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call", "term_sum"}
 
 
 def rewrite(jaxpr: Jaxpr, fast: bool) -> Jaxpr:
@@ -36,7 +36,7 @@ def rewrite(jaxpr: Jaxpr, fast: bool) -> Jaxpr:
         if isinstance(value, Jaxpr):
             made_by = {id(e.outvars[0]): e for e in value.eqns if e.outvars}
             value = value.replace(eqns=[swapped(equation, made_by) for equation in value.eqns])
-            return with_wave_sums(value, (lax.reduce_sum_p, _TWINS[lax.reduce_sum_p]))
+            return with_term_sums(value, (lax.reduce_sum_p, _TWINS[lax.reduce_sum_p]))
         if isinstance(value, ClosedJaxpr):
             return value.replace(jaxpr=within(value.jaxpr))
         return tuple(map(within, value)) if type(value) is tuple else value

@@ -1,4 +1,4 @@
-"""A sum of terms with sines in them, such as Rastrigin's, as one primitive.
+"""A sum of terms with sines or logarithms in them, such as Rastrigin's, as one primitive.
 
 On a CPU all its terms then come from one vector loop. Each sine on its own needs three more passes
 over memory: for its angle, for the check of its range, and for what is done with it.
@@ -20,17 +20,19 @@ from .meshes import is_sharded
 from .transforms import own_kernel
 
 _WAVES = {"fast_sin": elementary.sin, "fast_cos": elementary.cos, "fast_tan": elementary.tan}
+_COSTLY = _WAVES | {"fast_log": elementary.log, "fast_log1p": elementary.log1p}
 _ARITHMETIC = {"add", "sub", "mul", "div", "neg", "abs", "sqrt", "square", "integer_pow", "round"}
-wave_sum_p = Primitive("wave_sum")
+_ARITHMETIC |= {"tanh"}  # which vectorises as well
+term_sum_p = Primitive("term_sum")
 
 
-def with_wave_sums(jaxpr: Jaxpr, sums: Collection[Primitive]) -> Jaxpr:
+def with_term_sums(jaxpr: Jaxpr, sums: Collection[Primitive]) -> Jaxpr:
     """Merge each such sum with the equations that only it needs."""
     equations = list(jaxpr.eqns)
     for total in jaxpr.eqns:
         is_vector = total.primitive in sums and _shape(total.invars[0])[1:] == ()
         terms = _terms_of(total, equations, jaxpr.outvars) if is_vector else []
-        if not any(equation.primitive.name in _WAVES for equation in terms):
+        if not any(equation.primitive.name in _COSTLY for equation in terms):
             continue
         made = {equation.outvars[0] for equation in terms}
         operands = (atom for equation in terms for atom in equation.invars)
@@ -39,7 +41,7 @@ def with_wave_sums(jaxpr: Jaxpr, sums: Collection[Primitive]) -> Jaxpr:
         ]
         names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
         params = {"terms": Jaxpr([], inputs, total.invars, terms, debug_info=names)}
-        merged = total.replace(primitive=wave_sum_p, invars=inputs, params=params)
+        merged = total.replace(primitive=term_sum_p, invars=inputs, params=params)
         gone = set(map(id, terms))
         equations = [merged if e is total else e for e in equations if id(e) not in gone]
     return jaxpr.replace(eqns=equations)
@@ -74,11 +76,11 @@ def _is_elementwise(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "jit" and len(equation.outvars) == 1:  # such as `jnp.round`
         inner = equation.params["jaxpr"]
         return not inner.consts and all(map(_is_elementwise, inner.eqns))
-    return equation.primitive.name in _ARITHMETIC | _WAVES.keys()
+    return equation.primitive.name in _ARITHMETIC | _COSTLY.keys()
 
 
 def _evaluate(terms: Jaxpr, operands: Any, angles: list[Array] | None = None) -> Array:
-    """Compute the terms in any shape. Given a list for their `angles`, waves are polynomials."""
+    """Compute the terms in any shape. Given a list for the `angles`, use polynomials."""
     values = dict(zip(terms.invars, operands, strict=True))
 
     def read(atom: Any) -> Array:
@@ -88,9 +90,9 @@ def _evaluate(terms: Jaxpr, operands: Any, angles: list[Array] | None = None) ->
         name, inputs = equation.primitive.name, list(map(read, equation.invars))
         if name == "jit":
             result = _evaluate(equation.params["jaxpr"].jaxpr, inputs, angles)
-        elif name in _WAVES and angles is not None:
-            angles += inputs
-            result = _WAVES[name](*inputs)
+        elif name in _COSTLY and angles is not None:
+            angles += inputs if name in _WAVES else []
+            result = _COSTLY[name](*inputs)
         else:
             result = equation.primitive.bind(*inputs, **equation.params)
         values[equation.outvars[0]] = result
@@ -127,7 +129,7 @@ def _batched(operands: Any, axes: Any, *, terms: Jaxpr) -> tuple[Array, int]:
     if any(x.ndim > 0 if axis is None else x.ndim == 1 for x, axis in pairs):
         return jax.vmap(functools.partial(_step_by_step, terms=terms), tuple(axes))(*operands), 0
     moved = (x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
-    return wave_sum_p.bind(*moved, terms=terms), 0
+    return term_sum_p.bind(*moved, terms=terms), 0
 
 
 def _jvp(primals: Any, tangents: Any, *, terms: Jaxpr) -> tuple[Array, Array]:
@@ -139,9 +141,9 @@ def _abstract(*kinds: Any, terms: Jaxpr) -> Any:
     return jax.make_jaxpr(functools.partial(_step_by_step, terms=terms))(*kinds).out_avals[0]
 
 
-wave_sum_p.def_impl(_step_by_step)
-wave_sum_p.def_abstract_eval(_abstract)
-batching.primitive_batchers[wave_sum_p] = _batched
-ad.primitive_jvps[wave_sum_p] = _jvp
-mlir.register_lowering(wave_sum_p, mlir.lower_fun(_step_by_step, multiple_results=False))
-mlir.register_lowering(wave_sum_p, mlir.lower_fun(_on_cpu, multiple_results=False), "cpu")
+term_sum_p.def_impl(_step_by_step)
+term_sum_p.def_abstract_eval(_abstract)
+batching.primitive_batchers[term_sum_p] = _batched
+ad.primitive_jvps[term_sum_p] = _jvp
+mlir.register_lowering(term_sum_p, mlir.lower_fun(_step_by_step, multiple_results=False))
+mlir.register_lowering(term_sum_p, mlir.lower_fun(_on_cpu, multiple_results=False), "cpu")
