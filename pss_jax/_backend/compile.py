@@ -16,6 +16,7 @@ _FOR_SPEED: dict[str, Any] = {
 }
 _FOR_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _FOR_COMPILE_TIME = {"xla_cpu_use_fusion_emitters": False}
+_LIGHT_OPTIMISATION = {"xla_backend_optimization_level": 1}
 _PROGRAMS_KEPT = 16
 
 
@@ -94,6 +95,8 @@ def _jit(function: Callable[..., Any], structure: Any, tuning: Tuning | None, **
         options |= _FOR_SPEED
         options |= _FOR_ONE_CORE if tuning.one_core else {}
         options |= _FOR_COMPILE_TIME if tuning.compile_time else {}
+        if tuning.compile_time and not jax.config.values["jax_disable_most_optimizations"]:
+            options |= _LIGHT_OPTIMISATION
     known = {name: value for name, value in options.items() if _is_known(name, value)}
     return jax.jit(program, compiler_options=known or None)
 
