@@ -95,6 +95,11 @@ def advance(
 
 def _across(devices: Any, function: Callable[..., Any], rows: Any) -> Any:
     """Give each device an equal share of the rows, repeating the last to fill up."""
+    if jax.sharding.get_abstract_mesh().axis_names not in ((), ("candidates",)):
+        raise ValueError(
+            "Problem(devices=...) makes a mesh of its own, so it cannot be used under another;"
+            " leave out devices, or search inside `with jax.set_mesh(None):`"
+        )
     count = len(jax.tree.leaves(rows)[0])
     padded = np.minimum(np.arange(count + -count % len(devices)), count - 1)
 

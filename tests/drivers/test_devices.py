@@ -112,6 +112,15 @@ def test_a_mesh_with_explicit_axes_changes_no_answer():
     output_of(python(PREAMBLE + SET_UP + script, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1"))
 
 
+def test_a_problems_own_devices_under_a_mesh_are_refused_with_advice_that_works():
+    problem = Problem(sphere, [-1, -1], [1, 1], devices=jax.devices())
+    with jax.set_mesh(jax.make_mesh((1,), ("d",))):
+        with pytest.raises(ValueError, match=r"jax.set_mesh\(None\)"):
+            pss_run(KEY, problem, PSS(10, 20))
+        with jax.set_mesh(None):
+            assert pss_run(KEY, problem, PSS(10, 20)).fun < 0.1
+
+
 def test_two_hosts_each_get_the_whole_sweep():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
