@@ -114,22 +114,20 @@ def test_every_kind_of_variable_with_constraints_and_one_bad_run(method):
 @every_method
 def test_recovery_from_nan_resuming_and_stepping_past_the_end(method, tmp_path):
     problem = Problem(landscape, -np.ones(3), np.ones(3), args=(0,))
-    step = jax.jit(pss_step)
 
-    def steps(state, count, problem=problem):
-        for _ in range(count):
-            state = step(state, problem, method)
-        return state
+    @jax.jit
+    def steps(state, count, problem):
+        return jax.lax.fori_loop(0, count, lambda _, state: pss_step(state, problem, method), state)
 
     fresh = method.init(KEY, problem)
     blind = steps(fresh, 1, dataclasses.replace(problem, args=(CASES.index("all NaN"),)))
     assert blind.fun == np.inf
     chex.assert_trees_all_equal_shapes_and_dtypes(fresh, blind)
 
-    halfway = steps(blind, method.iterations // 2)
+    halfway = steps(blind, method.iterations // 2, problem)
     save_state(tmp_path / "state.npz", halfway, method)
-    end = steps(halfway, method.iterations)
-    resumed = steps(load_state(tmp_path / "state.npz", problem, method), method.iterations)
+    end = steps(halfway, method.iterations, problem)
+    resumed = steps(load_state(tmp_path / "state.npz", problem, method), method.iterations, problem)
     chex.assert_trees_all_equal(resumed, end)
     assert end.fun < 0.05
     low, high = method.region(end)
