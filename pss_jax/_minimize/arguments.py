@@ -93,7 +93,7 @@ def read(
         ):
             raise ValueError("a Problem has its own args, constraints, scales and direction")
         return of_problem(functions.objective, x0, functions.x64, keep_feasible, key)
-    choices = Categories.checked(categories or {})
+    choices = Categories.checked(categories)
     if isinstance(bounds, Mapping) or (choices and bounds is None):
         return _of_named(functions, bounds or {}, choices, x0, scales, maximize)
     if choices:
@@ -112,7 +112,7 @@ def of_problem(problem: Problem, x0: Any, x64: bool, keep_feasible: bool, key: A
     leaves, structure = jax.tree.flatten(problem.lower)
     shapes = [np.shape(leaf) for leaf in leaves]
     is_vector = jax.tree_util.treedef_is_leaf(structure) and len(shapes[0]) == 1
-    categories = Categories.checked(problem.categories or {})
+    categories = Categories.checked(problem.categories)
     unflatten = functools.partial(jax.tree.unflatten, structure)
     kinds = (problem.constraints, -np.inf), (problem.equalities, 0.0)
     constraints = [

@@ -28,7 +28,7 @@ def example_point(problem: Any) -> Any:
     """Give the shapes and types of `x`."""
     dtype = jnp.result_type(*jax.tree.leaves(problem.lower), 1.0)
     lows, structure = jax.tree.flatten(problem.lower)
-    is_index = Categories.checked(problem.categories or {}).leaves(problem.lower)
+    is_index = Categories.checked(problem.categories).leaves(problem.lower)
     types = [np.int32 if flag else dtype for flag in is_index]
     return jax.tree.unflatten(structure, map(jax.ShapeDtypeStruct, map(np.shape, lows), types))
 

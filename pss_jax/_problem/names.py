@@ -16,7 +16,7 @@ class Categories(dict[Any, tuple[Any, ...]]):
     def checked(cls, given: Any) -> "Categories":
         if isinstance(given, Places):
             return given
-        if not isinstance(given, Mapping):
+        if not isinstance(given := given or {}, Mapping):
             raise TypeError(f"categories must be a dict from a name to its choices, got {given!r}")
         for name, choices in given.items():
             if isinstance(choices, str | set) or not isinstance(choices, Iterable):

@@ -85,7 +85,7 @@ class Problem:
             )
         if self.least_squares and self.maximize:
             raise ValueError("least_squares minimises, so it cannot go with maximize")
-        categories = Categories.checked(self.categories or {})
+        categories = Categories.checked(self.categories)
         lower, upper = self.lower, self.upper
         lower, upper = categories.added_to(lower, upper) if categories else (lower, upper)
         names = tuple(lower) if isinstance(lower, Mapping) else None

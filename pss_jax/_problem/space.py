@@ -76,7 +76,7 @@ class Space:
             constrained=constrained,
             noisy=problem.stochastic,
             stretch=stretch,
-            categories=Categories.checked(problem.categories or {}).places(problem.lower),
+            categories=Categories.checked(problem.categories).places(problem.lower),
         )
         x = space.unravel(least)
         if problem.least_squares:

@@ -23,15 +23,16 @@ class _Without(AdaptivePSS):
 
     part: str = static(default="nothing")
 
-    def _is_short(self, variables: int, constrained: bool) -> bool:
-        return self.part != "the surrogate" and super()._is_short(variables, constrained)
+    def _is_short(self, variables: int, structured: bool) -> bool:
+        return self.part != "the surrogate" and super()._is_short(variables, structured)
 
     def _stages(self, space: Space) -> Any:
         stages = list(super()._stages(space))
-        if len(stages) > 1 and self.part in _PARTS[1:4]:
+        if len(stages) > 1 and self.part == "evolution":
+            stages[1] = stages[-1]  # it has most of the rows, so the redraws take its place
+        elif len(stages) > 1 and self.part in ("the descents", "the redraws"):
             index = _PARTS.index(self.part) - 1
-            idle = _idle(type(stages[index]))(self.population)
-            stages[index] = stages[-1] if self.part == "evolution" else idle
+            stages[index] = _idle(type(stages[index]))(self.population)
         return tuple(stages)
 
 

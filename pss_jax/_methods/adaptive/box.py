@@ -56,3 +56,8 @@ class Box(Space):
             return jax.vmap(self.snap)(z)
         z = jnp.minimum(jnp.maximum(z, self.lower), self.upper)
         return z if self.step is None else jnp.where(self.step > 0, self.encode(self.decode(z)), z)
+
+
+def is_structured(space: Space) -> bool:
+    """Say whether it has constraints, residuals or categories, which the descents handle best."""
+    return space.constrained or space.residuals is not None or bool(space.categories)

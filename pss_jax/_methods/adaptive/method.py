@@ -18,7 +18,7 @@ from ..._problem.problem import Problem
 from ..._problem.space import Space
 from ..method import Method, State
 from .agreement import Agreement
-from .box import Box
+from .box import Box, is_structured
 from .coordinates import Coordinates
 from .descent.stage import Descent
 from .evolution.stage import Evolution
@@ -113,8 +113,7 @@ class AdaptivePSS(Method):
 
     def _stages(self, space: Space) -> tuple[Stage, ...]:
         rows = self.population
-        structured = space.constrained or space.residuals is not None or bool(space.categories)
-        if self._is_short(space.size, structured):
+        if self._is_short(space.size, is_structured(space)):
             return (Surrogate(rows),)
         return Descent(rows), Evolution(rows, generations=self._generations), Coordinates(rows)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ..._problem.points import Points
 from ..method import State, unevaluated
-from .box import Box
+from .box import Box, is_structured
 from .descent import stage as descent
 from .evolution.stage import FEWEST_DRAWS
 
@@ -114,7 +114,7 @@ def _specialist(box: Box) -> np.int32 | None:
     """Name the stage that alone suits the problem. It never weighs less than a successful one."""
     if box.noisy:  # evolution's better points then seldom show as better values
         return EVOLUTION
-    return DESCENT if box.constrained or box.categories or box.residuals is not None else None
+    return DESCENT if is_structured(box) else None
 
 
 def _most_allowance(box: Box) -> Array:

@@ -22,6 +22,7 @@ from .starts import Start, draw_start, revival
 from .stencil import Stencil, fits_residuals
 
 _MOST_LANES = 6
+_LEAST_SHARE = 0.01  # of a step, which counts towards the `resolution`
 
 
 class Lane(NamedTuple):
@@ -51,7 +52,7 @@ class Memory(NamedTuple):
         gradients = iterate.model.slopes[..., 0]
         inside = (iterate.x > box.lower[None]) & (iterate.x < box.upper[None])
         changes = jnp.where(inside & box.continuous[None], gradients * offsets, 0)
-        return jnp.min(jnp.linalg.norm(changes, axis=1) / jnp.maximum(iterate.share, 0.01))
+        return jnp.min(jnp.linalg.norm(changes, axis=1) / jnp.maximum(iterate.share, _LEAST_SHARE))
 
     @property
     def progress(self) -> Array:
