@@ -29,6 +29,7 @@ BENCHMARKS = (
     "policies",
     "cec2017",
     "ablation",
+    "large",
     "optuna",
 )
 

@@ -13,6 +13,7 @@ from . import (
     ablation,
     cases,
     cec2017,
+    large,
     optuna_samplers,
     policies,
     quality,
@@ -39,6 +40,7 @@ _PARTS = {
     "policies": policies.policies,
     "cec2017": cec2017.cec2017,
     "ablation": ablation.ablation,
+    "large": large.large,
     "optuna": optuna_samplers.samplers,
 }
 

@@ -117,15 +117,15 @@ def host(settings: Settings) -> Iterator[str]:
 def cec(settings: Settings) -> Iterator[str]:
     minionpy = require("minionpy", "cec")
     numbers, batches = ([21], [30]) if settings.quick else (range(21, 31), [30, 900])
-    evaluate = jax.jit(lambda problem, x: jax.vmap(problem)(x))
     rows = []
     for number in numbers:
         problem = pss_functions.get(f"cec2017_f{number}", 30)
+        evaluate = jax.jit(jax.vmap(problem))  # as an argument it would be traced at every call
         theirs, row = minionpy.CEC2017Functions(number, 30), [f"F{number}"]
         for batch in batches:
             x = np.random.default_rng(0).uniform(-100, 100, (batch, 30))
             contenders: dict[str, Callable[[], Any]] = {
-                "ours": functools.partial(evaluate, *jax.device_put((problem, x))),
+                "ours": functools.partial(evaluate, jax.device_put(x)),
                 "theirs": functools.partial(theirs, x.tolist()),  # the form it takes fastest
             }
             ours, peer = (timing.warm / batch for timing in race(contenders, 51).values())

@@ -20,7 +20,7 @@ _TIMES = np.linspace(0, 4, 64)
 _LOWER, _UPPER = np.array([[0, 0, 1, -np.pi, -2], [3, 2, 25, np.pi, 2]])
 _TRUE_RANGE = [0.5, 0.1, 2, -np.pi, -1], [2, 1, 24, np.pi, 1]
 _NOISE = 0.05
-_METHOD = AdaptivePSS(950, batch=19)  # three descents side by side
+_METHOD = AdaptivePSS(720)
 _STARTS, _STEPS = 32, 20  # of the multistarts
 _TOLERANCE = 1e-4
 
