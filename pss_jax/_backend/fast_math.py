@@ -78,11 +78,6 @@ def _gains(equation: JaxprEqn) -> bool:
     types = {str(operand.aval.dtype) for operand in equation.invars}  # type: ignore[attr-defined]
     if types not in ({"float32"}, {"float64"}) or equation.params.get("accuracy") is not None:
         return False
-    # XLA's own exp and tanh vectorise, and since JAX 0.12 so do its logarithms.
-    if equation.primitive is lax.log1p_p:
-        return jax.__version_info__ < (0, 12)
-    if equation.primitive is lax.log_p:
-        return jax.__version_info__ < (0, 12) or types == {"float32"}
     return equation.primitive is not lax.pow_p or _exponent(equation) not in _SIMPLE_EXPONENTS
 
 
