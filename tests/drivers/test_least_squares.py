@@ -102,6 +102,21 @@ def test_a_phase_that_is_held_up_by_one_wall_is_found_beside_the_other():
     assert np.mean(fits.fun < 1e-12) >= 0.95
 
 
+def test_tol_ends_an_easy_fit_early_but_not_one_that_has_yet_to_find_its_peak():
+    t = np.linspace(0, 100, 200)
+
+    def peak(p):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+    def problem(width):
+        data, box = peak([1, 63, width, 0.2]), ([0, 0, 0, -1], jnp.array([3, 100, 2 * width, 1]))
+        return Problem(lambda p: peak(p) - data, *box, least_squares=True)
+
+    fits = sweep(KEY, problem, AdaptivePSS(), over=np.array([20, 0.4]), runs=10, tol=1e-6)
+    assert fits.nfev[0].max() < 10_000
+    assert np.all((fits.fun < 1e-6) | (fits.nfev == 30_000))
+
+
 def test_any_method_sees_the_sum_of_squares_and_it_has_derivatives():
     def solve(c, method=PSS(10, 40)):
         problem = Problem(lambda x: [x - c, jax.lax.complex(0 * x, x)], -2, 2, least_squares=True)

@@ -21,6 +21,7 @@ from .agreement import Agreement
 from .box import Box, is_structured
 from .coordinates import Coordinates
 from .descent.stage import Descent
+from .descent.stencil import fits_residuals
 from .evolution.stage import Evolution
 from .magnitudes import Magnitudes
 from .matching import in_order_asked, rows_asked
@@ -147,7 +148,9 @@ class AdaptivePSS(Method):
     def converged(self, state: State, tol: Any) -> Array:
         """Say whether six restarts have ended within `tol` of the best value."""
         _, view = self._explorer(state)
-        return state.memory.agreement.within(tol, state) & (view.memory.searches > 1)
+        # Evolution's first search may still find more, but in a fit it has too few rows to end.
+        explored = (view.memory.searches > 1) | fits_residuals(state.space)
+        return state.memory.agreement.within(tol, state) & explored
 
     def propose(self, state: State, draws: Draws) -> Array:
         x, space = state.memory.candidates, state.space

@@ -161,8 +161,11 @@ def _advance(
         optimum = iterate.optimum(box)
         x, fresh = draw_start(u, best, polish, opening, box)
         if iterate.damping is not None:
-            # Every part of a model should be of use, so a fit goes on with idle ones elsewhere.
-            reviving, revived = revival(u, iterate.x, start, levenberg.idle(iterate.model), box)
+            # Every part of a model should be of use. An end with idle ones is no evidence of an
+            # optimum, and the fit goes on with them elsewhere.
+            idle = levenberg.idle(iterate.model) & box.continuous
+            optimum = jnp.where(jnp.any(idle), jnp.inf, optimum)
+            reviving, revived = revival(u, iterate.x, start, idle, box)
             x, fresh = select(reviving & iterate.begun & ~polish, revived, (x, fresh))
         if start.held is not None:
             # A descent that moved stepped variables goes on from its end with them held.

@@ -10,7 +10,9 @@ from ..box import Box
 
 _LONGEST_HOP = 0.15  # in boxes
 _GENEROUS = 10  # how many times too large a fit's bounds may be
-_REVIVING = 0.97  # less than 1, since a variable may be idle everywhere
+# The chances that a fit goes on from an end,
+_REVIVING = 0.97  # with an idle variable, which may be idle everywhere
+_CROSSING = 0.5  # or only with one at a wall, where it may belong
 
 
 class Start(NamedTuple):
@@ -70,14 +72,14 @@ def revival(
     Its `idle` variables are drawn again. One that is pressed against a wall comes back in by the
     opposite wall, as a phase would. If most are idle, the end has nothing worth keeping.
     """
-    idle &= box.continuous
     walled = box.continuous & ((end <= box.lower) | (end >= box.upper))
     x = jnp.where(walled, box.lower + box.upper - end, end)
     x = jnp.where(idle, _anywhere(u, last.logarithmic, box), x)
-    worthwhile = jnp.any(idle | walled) & (2 * jnp.sum(idle, dtype=box.dtype) <= box.n)
+    chance = jnp.where(jnp.any(idle), _REVIVING, jnp.where(jnp.any(walled), _CROSSING, 0))
+    mostly_idle = 2 * jnp.sum(idle, dtype=box.dtype) > box.n
     # It may well return to the same end, which must not count as a second opinion.
     start = last._replace(independent=jnp.zeros_like(last.independent))
-    return worthwhile & (u[-4] < _REVIVING), (x, start)
+    return (u[-4] < chance) & ~mostly_idle, (x, start)
 
 
 def _anywhere(u: Array, logarithmic: Array, box: Box) -> Array:

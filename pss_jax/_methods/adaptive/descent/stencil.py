@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._backend.linalg import divide, dot, finite
+from ...._problem.space import Space
 from ..box import Box
 from .hessian import MOST_FOR_MATRIX
 from .precision import PROBES, noise_level, probe_lengths
@@ -137,8 +138,8 @@ class Stencil(NamedTuple):
         return _of_squares(model, last, self.residuals, numbers, near, self.kind == PROBED)
 
 
-def fits_residuals(box: Box) -> bool:
-    return box.residuals is not None and box.size <= MOST_FOR_MATRIX
+def fits_residuals(space: Space) -> bool:
+    return space.residuals is not None and space.size <= MOST_FOR_MATRIX
 
 
 def _of_squares(
