@@ -173,20 +173,25 @@ def test_short_powers_are_as_in_numpy(y, precision):
     np.testing.assert_allclose(found, expected, rtol=3 * np.finfo(precision).eps)
 
 
-@pytest.mark.parametrize("axes", [(0, None, None), (1, 0, None), (0, None, 0)], ids=str)
-def test_a_sum_of_costly_terms_is_one_kernel_with_the_same_values_and_slopes(axes):
-    def waves(x, shift, scale):
-        ripples = jnp.cos(jnp.round(x) - shift) / (2 + jnp.sin(x) ** 2)
-        return jnp.sum(scale * x - ripples + jnp.tanh(x) * jnp.log(x + 8.5))
+def waves(x, shift, scale):
+    return jnp.sum(scale * x - jnp.cos(jnp.round(x) - shift) / (2 + jnp.sin(x) ** 2))
 
+
+def logarithms(x, shift, scale):
+    return jnp.sum(scale * x + jnp.tanh(x - shift) * jnp.log(1 + x**2) + jnp.log1p(abs(x)))
+
+
+@pytest.mark.parametrize("function", [waves, logarithms])
+@pytest.mark.parametrize("axes", [(0, None, None), (1, 0, None), (0, None, 0)], ids=str)
+def test_a_sum_of_costly_terms_is_one_kernel_with_the_same_values_and_slopes(axes, function):
     x, shift = np.random.default_rng(0).uniform(-9, 9, (2, 8, 8))
     x[1, 1], x[2, 2] = 1e12, np.nan
     arguments = x, shift[0] if axes[1] is None else shift, 0.0 if axes[2] is None else 0 * x[0]
-    program = str(jax.make_jaxpr(with_fast_math(waves))(x[0], shift[0], 0.0))
+    program = str(jax.make_jaxpr(with_fast_math(function))(x[0], shift[0], 0.0))
     assert program.count("term_sum") == 1
     for transform in (lambda f: f), jax.grad:
         found, expected = (
             jax.jit(jax.vmap(transform(f), axes))(*arguments)
-            for f in (with_fast_math(waves), waves)
+            for f in (with_fast_math(function), function)
         )
         np.testing.assert_allclose(found, expected, atol=1e-13)
