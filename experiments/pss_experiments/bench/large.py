@@ -22,9 +22,9 @@ def large(settings: Settings) -> Iterator[str]:
     calls = _calls_to_solve(size, budget)
     yield markdown(["", "calls"], [[name, f"{count:,.0f}"] for name, count in calls.items()])
     rows = []
-    for size in sizes:
-        seconds, peak = json.loads(python("-m", __name__, str(size)))
-        rows.append([f"{size:,}", f"{peak / 1e9:.2f} GB", duration(seconds)])
+    for variables in sizes:
+        seconds, peak = json.loads(python("-m", __name__, str(variables)))
+        rows.append([f"{variables:,}", f"{peak / 1e9:.2f} GB", duration(seconds)])
     yield markdown(["variables", "peak memory", "time, once compiled"], rows)
 
 
