@@ -4,18 +4,18 @@ from ._drivers.result import Record, Result
 from ._drivers.run import pss_run, pss_step
 from ._drivers.stopping import Status
 from ._drivers.sweep import sweep
-from ._fitting.curve_fit import curve_fit
 from ._methods.adaptive.method import AdaptivePSS
 from ._methods.islands import Islands
 from ._methods.levy import LevyPSS
 from ._methods.local_best import LocalBestPSS
-from ._methods.method import State
 from ._methods.pss import PSS
 from ._methods.sequential import Sequential
 from ._methods.spiral import SpiralPSS
 from ._methods.staged import StagedPSS
-from ._minimize.minimize import minimize
+from ._methods.state import State
 from ._problem.problem import Problem
+from ._scipy.curve_fit import curve_fit
+from ._scipy.minimize import minimize
 from ._storage.checkpoint import load_state, save_state
 
 __version__ = "0.1.0"

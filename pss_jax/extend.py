@@ -6,8 +6,9 @@ from ._backend.pytree import pytree, static
 from ._backend.random import Draws
 from ._backend.tracing import with_fast_math
 from ._drivers.capacity import check_memory
-from ._methods.method import Method, unevaluated
-from ._minimize.compiling.why_not_jit import why_not_jit
+from ._host.compiling.why_not_jit import why_not_jit
+from ._methods.method import Method
+from ._methods.state import unevaluated
 from ._problem.points import Points, select
 from ._problem.space import Space
 

@@ -53,12 +53,16 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 def unknown(kind: str, name: Any, choices: Iterable[str]) -> str:
     """Word the error for a name that is not among `choices`, with the nearest as a hint."""
+    return f"unknown {kind} {name!r}; {hint(name, choices)}"
+
+
+def hint(name: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     spelling = {choice.lower(): choice for choice in choices}
     if nearest := difflib.get_close_matches(str(name).lower(), spelling, n=1):
-        return f"unknown {kind} {name!r}; did you mean {spelling[nearest[0]]!r}?"
+        return f"did you mean {spelling[nearest[0]]!r}?"
     listed = ", ".join(choices[:12]) + (", ..." if len(choices) > 12 else "")
-    return f"unknown {kind} {name!r}; choose from {listed}"
+    return f"choose from {listed}"
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -81,17 +81,20 @@ def ridge(features: Array, targets: Array, penalties: Array) -> Array:
     """Minimise |features w - targets|² + |penalties * w|², by modified Gram-Schmidt.
 
     The normal equations would square the condition number, which float32 cannot afford.
+    `targets` may be rows of several.
     """
     columns = jnp.concatenate([features.T, jnp.diag(penalties)], axis=1)
-    columns = jnp.concatenate([columns, jnp.pad(targets, (0, len(penalties)))[None]])
+    rows = jnp.pad(jnp.atleast_2d(targets), ((0, 0), (0, len(penalties))))
+    columns = jnp.concatenate([columns, rows])
 
     def project_out(columns: Array, k: Array) -> tuple[Array, None]:
         column = columns[k]
         products = jnp.sum(columns * column[None], axis=1)
         return columns - jnp.outer(divide(products, products[k]), column), None
 
-    residual = _repeated(project_out, columns, len(penalties))[-1]
-    return -residual[len(targets) :] / penalties
+    residual = _repeated(project_out, columns, len(penalties))[len(penalties) :]
+    solutions = -residual[:, len(features) :] / penalties[None]
+    return solutions.reshape(*targets.shape[:-1], len(penalties))
 
 
 def solve_symmetric(times: Callable[[Array], Array], target: Array) -> Array:

@@ -41,8 +41,11 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
 
     `vmap` turns an objective's `A @ x` into one, which a GPU or TPU would round to a few digits.
     """
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
+    return jax.default_matmul_precision(matmul_precision())
+
+
+def matmul_precision() -> str:
+    return jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
 
 
 def batched_like(tree: T, flag: Array) -> T:

@@ -10,13 +10,16 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .._backend.random import derive, threefry
-from .._methods.method import Method, State
+from .._methods.method import Method
+from .._methods.state import State
 from .._problem.constraints import constraint_values
+from .._problem.evaluations import Evaluations
 from .._problem.problem import Problem
 
 _NOISE = 2**32 - 1  # the label of the objective's random stream; hybrids count up from 0
 _KEYS_FOR_A_MEAN = 64
 Objective = Callable[[Any, Array | None], Array]
+Evaluate = Callable[[State, Array], Evaluations]
 
 
 def scalar_objective(problem: Problem) -> Objective:
@@ -33,13 +36,6 @@ def scalar_objective(problem: Problem) -> Objective:
         return value.astype(float)
 
     return jax.jit(objective)
-
-
-def told_objective(problem: Problem) -> Objective:
-    """Give the function whose output `tell` takes: the residuals, or else the value."""
-    if problem.least_squares:
-        return jax.jit(lambda x, key: problem.residuals(x, key))
-    return scalar_objective(problem)
 
 
 def _noise_key(state: State, evaluation: Array) -> Array:
@@ -66,31 +62,32 @@ def noise_words(state: State, problem: Problem, method: Method) -> Array | None:
     return jax.random.key_data(jax.vmap(_noise_key, (None, 0))(state, numbers))
 
 
-def advance(
-    state: State, problem: Problem, method: Method, objective: Objective
-) -> tuple[State, Any, Array]:
-    """Ask, evaluate and tell. Return the new state, the candidates and their values."""
-    candidates = method.ask(state)
-    keys = None
-    if problem.stochastic:
-        numbers = state.generation * method.population + lax.iota(jnp.int32, method.population)
-        numbers = _key_numbers(numbers, method) if problem.common_keys else numbers
-        keys = jax.vmap(_noise_key, (None, 0))(state, numbers)
+def evaluator(problem: Problem, method: Method) -> Evaluate:
+    """Give the function that evaluates a generation of a problem that JAX can trace."""
+    objective = jax.jit(problem.residuals) if problem.least_squares else scalar_objective(problem)
 
-    def assess(x: Any, key: Array | None) -> tuple[Array, dict[str, Array]]:
-        value = objective(x, key)
-        if state.space.counts is not None:
-            inequalities, equalities = constraint_values(problem, x)
-            return value, {"inequalities": inequalities, "equalities": equalities}
-        return value, {"violations": problem.violation(x)} if state.space.constrained else {}
+    def evaluate(state: State, rows: Array) -> Evaluations:
+        keys = None
+        if problem.stochastic:
+            numbers = state.generation * method.population + lax.iota(jnp.int32, method.population)
+            numbers = _key_numbers(numbers, method) if problem.common_keys else numbers
+            keys = jax.vmap(_noise_key, (None, 0))(state, numbers)
 
-    if problem.devices is None:
-        values, constraints = jax.vmap(assess)(candidates, keys)
-    else:
-        values, constraints = _across(problem.devices, jax.vmap(assess), (candidates, keys))
-    state = state.replace(as_asked=state.start is None)
-    state = method.tell(state, candidates, values, **constraints)
-    return state, candidates, jnp.sum(values**2, axis=1) if problem.least_squares else values
+        def one(row: Array, key: Array | None) -> Evaluations:
+            x = state.space.unravel(row)
+            found = Evaluations(row, output := objective(x, key))
+            if problem.least_squares:
+                found = found._replace(value=jnp.sum(output**2), residuals=output)
+            if state.space.constrained:
+                inequalities, equalities = constraint_values(problem, x)
+                found = found._replace(inequalities=inequalities, equalities=equalities)
+            return found
+
+        if problem.devices is None:
+            return jax.vmap(one)(rows, keys)
+        return _across(problem.devices, jax.vmap(one), (rows, keys))
+
+    return evaluate
 
 
 def _across(devices: Any, function: Callable[..., Any], rows: Any) -> Any:

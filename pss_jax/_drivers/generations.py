@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._methods.method import State
+from .._methods.state import State
 from .._problem.points import select
-from .evaluate import Objective, advance
+from .evaluate import Evaluate
 from .job import Job
 from .loop import scan_while
 
@@ -22,16 +22,17 @@ class Progress(NamedTuple):
 
 
 def generations(
-    state: State, job: Job, objective: Objective, length: int, until: Array | None = None
+    state: State, job: Job, evaluate: Evaluate, length: int, until: Array | None = None
 ) -> tuple[Progress, Rows]:
     """Do `length` generations, unless a rule stops them or generation number `until` comes."""
-    problem, method, _, stop, record = job
+    _, method, _, stop, record = job
 
     def generation(state: State) -> tuple[State, Rows]:
-        told, candidates, values = advance(state, problem, method, objective)
+        batch = evaluate(state, method._candidates(state))
+        told = method._tell(state, batch)
         row: Rows = {"history": told.fun} if record.history else {}
         if record.populations:
-            row.update(populations=candidates, values=values)
+            row.update(populations=state.space.unravel(batch.x), values=batch.value)
         if record.regions:
             space = state.space
             row.update(regions=tuple(space.unravel(space.decode(z)) for z in method.region(state)))

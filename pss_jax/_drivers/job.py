@@ -1,5 +1,6 @@
 """A run's arguments, checked and traced."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from .._backend.partition import detached
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.by_name import as_method
 from .._methods.method import Method
+from .._methods.sequential import Hybrid
 from .._problem.freeze import freeze
 from .._problem.problem import Problem
 from .._problem.space import check_start
@@ -35,7 +37,11 @@ class Job(NamedTuple):
         if not isinstance(record, Record):
             example = "Record(populations=True)"
             raise TypeError(f"record must be a Record such as {example}, got {record!r}")
-        return cls(problem, as_method(method), check_start(problem, x0), stop, record)
+        method = as_method(method)
+        if stop.tol is not None and not _has_restarts(method):
+            message = f"{type(method).__name__} has no restarts, so tol cannot end its run"
+            warnings.warn(f"{message}; use target or patience", stacklevel=3)
+        return cls(problem, method, check_start(problem, x0), stop, record)
 
     @property
     def tuning(self) -> Tuning:
@@ -46,3 +52,9 @@ class Job(NamedTuple):
     def frozen(self) -> "Job":
         """Give the job as it is now, whatever its owner changes later."""
         return Job(freeze(self.problem), *detached(self[1:]))
+
+
+def _has_restarts(method: Method) -> bool:
+    if isinstance(method, Hybrid):
+        return any(map(_has_restarts, method.methods))
+    return type(method).converged is not Method.converged

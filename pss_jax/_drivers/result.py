@@ -9,7 +9,8 @@ from jax import Array
 
 from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
-from .._methods.method import Method, State
+from .._methods.method import Method
+from .._methods.state import State
 from .stopping import Status, verdict
 
 _MOST_SHOWN = 12  # numbers of an array

@@ -8,13 +8,14 @@ from jax import Array
 from .._backend.compile import at_top_level, call
 from .._backend.meshes import automatically_sharded
 from .._backend.transforms import without_gradient
-from .._methods.method import Method, State
+from .._methods.method import Method
 from .._methods.pss import PSS
+from .._methods.state import State
 from .._problem.freeze import freeze
 from .._problem.problem import Problem
 from .capacity import require_memory
 from .derivatives.attach import differentiable_result, differentiable_state
-from .evaluate import advance, noise_words, told_objective
+from .evaluate import evaluator, noise_words
 from .generations import generations
 from .job import Job
 from .result import Record, Result
@@ -46,7 +47,7 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
 
 @automatically_sharded
 def _step(state: State, problem: Problem, method: Method) -> State:
-    return advance(state, problem, method, told_objective(problem))[0]
+    return method._tell(state, evaluator(problem, method)(state, method._candidates(state)))
 
 
 def pss_run(
@@ -95,8 +96,8 @@ def pss_run(
 def run(key: Array, job: Job) -> tuple[Result, Array | None]:
     """Search. Also give the `noise_words` that the derivative of a stochastic problem needs."""
     problem, method = job.problem, job.method
-    state, objective = method.init(key, problem, job.x0), told_objective(problem)
-    (_, end, reason), rows = generations(state, job, objective, method.iterations + 1)
+    state, evaluate = method.init(key, problem, job.x0), evaluator(problem, method)
+    (_, end, reason), rows = generations(state, job, evaluate, method.iterations + 1)
     if problem.least_squares:
         rows["x_error"] = standard_errors(end, problem)
     return Result.of(end, reason, method, **rows), noise_words(end, problem, method)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.checks import is_traced, number, whole
-from .._methods.method import Method, State
+from .._methods.method import Method
+from .._methods.state import State
 
 
 class Status(enum.IntEnum):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.linalg import divide, dot, finite, orthonormal
-from .._methods.method import State
+from .._methods.state import State
 from .._problem.problem import Problem
 
 _MOST_VARIABLES = 200  # the work grows with the cube of their number

@@ -12,8 +12,9 @@ from .._backend.pytree import pytree, static
 from .._backend.random import Draws, derive
 from .._problem.points import Points, select
 from .._problem.space import Space
-from .method import Method, State, unevaluated
-from .sequential import agreeing, members
+from .method import Method
+from .sequential import Hybrid, agreeing, members
+from .state import State, unevaluated
 
 
 class Island(NamedTuple):
@@ -23,7 +24,7 @@ class Island(NamedTuple):
 
 
 @pytree
-class Islands(Method):
+class Islands(Hybrid):
     """Run methods side by side, each with a best point of its own.
 
     Every `interval` generations, the best of all takes the place of one candidate on each island
@@ -87,15 +88,16 @@ class Islands(Method):
     def update(self, state: State, batch: Points, draws: Draws) -> Any:
         islands, first = [], 0
         for method, own in self._views(state):
-            rows = slice(first, first + method.population)
-            own = method._absorb(own._with_rows(rows), batch.take(rows))
+            # The last island also gets the points that nobody asked for.
+            end = first + method.population
+            own = method._absorb(
+                own, batch.take(slice(first, None if end == self.population else end))
+            )
             islands.append(Island(own.best, own.stalled, own.memory))
-            first += method.population
+            first = end
         return tuple(islands)
 
     def _views(self, state: State) -> list[tuple[Method, State]]:
-        # The run's best evaluation is numbered among all islands' rows, so it is nobody's here.
-        state = state.replace(best_evaluation=0 * state.best_evaluation - 1, as_asked=False)
         return [
             (method, state.replace(key=derive(state.key, index), **island._asdict()))
             for index, (method, island) in enumerate(zip(self.methods, state.memory, strict=True))

@@ -10,8 +10,8 @@ from .._backend.pytree import pytree, static
 from .._backend.random import Draws
 from .._problem.points import Points
 from .._problem.space import Space
-from .method import State, unevaluated
 from .pss import PSS, around, bandwidth
+from .state import State, unevaluated
 
 
 class Memory(NamedTuple):

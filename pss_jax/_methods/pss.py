@@ -11,8 +11,9 @@ from .._backend.pytree import pytree, static
 from .._backend.random import Draws
 from .._problem.points import Points
 from .._problem.space import Space
-from .method import Method, State
+from .method import Method
 from .samplers import Sampler, check_sampler, design
+from .state import State
 
 
 @pytree

@@ -15,11 +15,22 @@ from .._backend.random import Draws, derive
 from .._backend.transforms import vary_like
 from .._problem.points import Points
 from .._problem.space import Space
-from .method import Method, State
+from .method import Method
+from .state import State
+
+
+class Hybrid(Method):
+    """It hands each of its `methods` whatever that reads of a batch."""
+
+    methods: Sequence[Method]
+
+    @property
+    def _reads_evaluations(self) -> bool:  # type: ignore[override]
+        return any(method._reads_evaluations for method in self.methods)
 
 
 @pytree
-class Sequential(Method):
+class Sequential(Hybrid):
     """Run methods one after another, each handing its best point to the next.
 
     That point is the next method's first candidate, so that one with a population of its own
@@ -88,9 +99,7 @@ class Sequential(Method):
             own = state.replace(
                 key=derive(state.key, index),
                 generation=state.generation - starts[index],
-                best_evaluation=state.best_evaluation - starts[index] * self.population,
                 memory=state.memory[index],
-                as_asked=False,
             )
             return vary_like(action(index, own), state)
 

@@ -8,8 +8,8 @@ from jax import Array
 from .._backend.checks import number
 from .._backend.pytree import pytree
 from .._backend.random import Draws
-from .method import State
 from .pss import PSS, refinable
+from .state import State
 
 
 @pytree

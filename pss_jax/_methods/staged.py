@@ -14,8 +14,9 @@ from .._backend.pytree import pytree, static
 from .._backend.random import Draws
 from .._problem.points import Points, select
 from .._problem.space import Space
-from .method import Method, State
+from .method import Method
 from .pss import PSS, bandwidth
+from .state import State
 
 
 class Memory(NamedTuple):

@@ -1,5 +1,6 @@
 """Each constraint's own value: inequalities g ≤ 0 first, and then equalities h = 0."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .problem import Problem
+from .ranges import Range, Ranges
 
 
 class Counts(NamedTuple):
@@ -16,23 +17,36 @@ class Counts(NamedTuple):
     equalities: int
 
 
-def constraint_values(problem: Problem, x: Any) -> tuple[Array, Array]:
+def constraint_values(problem: Any, x: Any) -> tuple[Array, Array]:
     """Evaluate the inequalities and the equalities at one point, as two flat arrays."""
+    inequalities, equalities = (
+        jnp.asarray([] if function is None else _flat(function, x, *problem.args), float)
+        for function in (problem.constraints, problem.equalities)
+    )
+    return inequalities, equalities
 
-    def flat(function: Callable[..., Any] | None) -> list[Array]:
-        values = [] if function is None else function(x, *problem.args)
-        return [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(values)]
 
-    def joined(leaves: list[Array]) -> Array:
-        return jnp.concatenate([jnp.zeros(0), *(leaf.astype(float) for leaf in leaves)])
+def as_ranges(problem: Any) -> Ranges:
+    if isinstance(problem.constraints, Ranges):
+        return problem.constraints
+    zero, no = np.zeros(1), np.zeros(1, bool)
+    return Ranges(
+        Range(functools.partial(_flat, function), problem.args, low, zero, no)
+        for function, low in ((problem.constraints, zero - np.inf), (problem.equalities, zero))
+        if function is not None
+    )
 
-    inequalities = flat(problem.constraints)
-    if any(leaf.dtype == bool for leaf in inequalities):
+
+def _flat(function: Callable[..., Any], *arguments: Any) -> Any:
+    leaves = jax.tree.leaves(function(*arguments))
+    xp = jnp if any(isinstance(leaf, Array) for leaf in leaves) else np
+    parts = [xp.ravel(xp.asarray(leaf)) for leaf in leaves]
+    if any(part.dtype == bool for part in parts):
         raise TypeError("constraints must give numbers that are ≤ 0 where feasible, not booleans")
-    return joined(inequalities), joined(flat(problem.equalities))
+    return xp.concatenate([xp.zeros(0), *(part.astype(float) for part in parts)])
 
 
-def count_constraints(problem: Problem, x: Any) -> Counts | None:
+def count_constraints(problem: Any, x: Any) -> Counts | None:
     """Count the constraints by tracing them at a point like `x`, or give None if that fails."""
     try:
         inequalities, equalities = jax.eval_shape(lambda x: constraint_values(problem, x), x)

@@ -1,6 +1,5 @@
 """Replace a problem's functions by their traces, which cannot go stale and share programs."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,7 @@ from .._backend.partition import detached, pack
 from .._backend.tracing import with_fast_math
 from .._backend.transforms import full_precision
 from .flattening import FUNCTIONS, example_point, traces
-from .problem import Problem
+from .problem import Problem, changed
 
 
 def freeze(problem: Problem, x: Any = None) -> Problem:
@@ -27,7 +26,7 @@ def freeze(problem: Problem, x: Any = None) -> Problem:
             raise
         return _traced_in_place(problem)  # it names an axis of the sweep's own mesh
     args = tuple(detached(jax.tree.leaves(pack(problem.args))))
-    return _replaced(problem, **functions, args=args)
+    return changed(problem, **functions, args=args)
 
 
 def _traced_in_place(problem: Problem) -> Problem:
@@ -36,15 +35,9 @@ def _traced_in_place(problem: Problem) -> Problem:
         if (function := getattr(problem, name)) is not None:
             fast = with_fast_math(function) if problem.fast_math else function
             functions[name] = functools.partial(_at_full_precision, fast)
-    return _replaced(problem, **functions)
+    return changed(problem, **functions)
 
 
 def _at_full_precision(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     with full_precision():
         return function(*args, **kwargs)
-
-
-def _replaced(problem: Problem, **changes: Any) -> Problem:
-    changed = copy.copy(problem)  # `replace` would check and round the bounds again
-    vars(changed).update(changes)
-    return changed

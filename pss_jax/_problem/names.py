@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._backend.checks import is_traced, unknown
+from .._backend.checks import hint, is_traced
 
 
 class Categories(dict[Any, tuple[Any, ...]]):
@@ -14,8 +14,6 @@ class Categories(dict[Any, tuple[Any, ...]]):
 
     @classmethod
     def checked(cls, given: Any) -> "Categories":
-        if isinstance(given, Places):
-            return given
         if not isinstance(given := given or {}, Mapping):
             raise TypeError(f"categories must be a dict from a name to its choices, got {given!r}")
         for name, choices in given.items():
@@ -35,7 +33,7 @@ class Categories(dict[Any, tuple[Any, ...]]):
             given: Any = lower[name], upper.get(name)
             if not is_traced(given) and not np.array_equal(given, (0, last[name])):
                 raise ValueError(f"{name!r} is among the categories, so it takes no bounds")
-        return {**lower, **first}, {**upper, **last}
+        return _like(lower, {**lower, **first}), _like(lower, {**upper, **last})
 
     def leaves(self, lower: Any) -> tuple[bool, ...]:
         """Mark the leaves of the bounds that are a category's index."""
@@ -59,34 +57,38 @@ class Categories(dict[Any, tuple[Any, ...]]):
         return hash(self._counts())
 
 
-class Places(Categories):
-    """Marks the variables without an order in a flat box, whose bounds and steps are complete."""
+@jax.tree_util.register_pytree_with_keys_class
+class InOrder(dict[Any, Any]):
+    """Bounds whose variables stay in the order written, where JAX would sort a dict's."""
 
-    def added_to(self, lower: Any, upper: Any) -> tuple[Any, Any]:
-        return lower, upper
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return [(jax.tree_util.DictKey(name), leaf) for name, leaf in self.items()], tuple(self)
 
-    def places(self, lower: Any) -> tuple[int, ...]:
-        return tuple(self)
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, ...], leaves: Any) -> "InOrder":
+        return cls(zip(names, leaves, strict=True))
 
 
-def names_as_flags(given: Any) -> Any:
-    """Turn a name, or a list of names, into a dict that marks them. Leave anything else alone."""
-    names = [given] if isinstance(given, str) else given
-    if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):
-        return dict.fromkeys(names, True)
-    return given
+def _like(lower: Any, entries: dict[Any, Any]) -> dict[Any, Any]:
+    return InOrder(entries) if isinstance(lower, InOrder) else entries
 
 
 def for_every_name(option: str, given: Any, lower: Any) -> Any:
-    """Spell out a list of names, or a dict with only some, for each variable in `lower`."""
-    if (names := names_as_flags(given)) is not given:
+    """Spell out a name, a list of names, or a dict with only some, for each variable in `lower`."""
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):
         if names and option == "step":
             raise TypeError(f"step must give each name its spacing, in a dict, got {given!r}")
         if names and not isinstance(lower, Mapping):
             raise TypeError(f"{option} has the names {given!r}, but the bounds are not a dict")
-        given = names or None
+        given = dict.fromkeys(names, True) or None
     if not isinstance(lower, dict) or type(given) is not dict:
         return given
+    require_known(option, given, lower)
+    return _like(lower, {name: given.get(name, False) for name in lower})
+
+
+def require_known(option: str, given: Mapping[Any, Any], lower: Mapping[Any, Any]) -> None:
     for name in given.keys() - lower.keys():
-        raise ValueError(f"{option}: {unknown('variable', name, map(str, lower))}")
-    return {name: given.get(name, False) for name in lower}
+        advice = hint(name, map(str, lower))
+        raise ValueError(f"{option} names {name!r}, but the variables have no such name; {advice}")

@@ -26,6 +26,11 @@ class Points(NamedTuple):
     value: Array
     violation: Array | None
 
+    @classmethod
+    def of(cls, batch: Any) -> "Points":
+        """Keep of some evaluations only what any method needs."""
+        return cls(batch.x, batch.value, batch.violation)
+
     def beats(self, other: "Points") -> Array:
         """Compare elementwise, strictly."""
         smaller = self.value < other.value

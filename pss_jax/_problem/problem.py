@@ -1,5 +1,6 @@
 """What to optimise."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -10,8 +11,10 @@ from jax import Array
 
 from .._backend.checks import number
 from .._backend.pytree import static
-from . import bounds, flattening
+from . import bounds, evaluations, flattening
+from .constraints import constraint_values
 from .names import Categories
+from .ranges import Ranges
 
 
 @flattening.register
@@ -77,7 +80,7 @@ class Problem:
     def __post_init__(self, integer: Any) -> None:
         for name in flattening.FUNCTIONS:
             function = getattr(self, name)
-            if function is not None and not callable(function):
+            if function is not None and not (callable(function) or isinstance(function, Ranges)):
                 raise TypeError(f"{name} must be one function of x, got {function!r}")
         if self.common_keys and not self.stochastic:
             raise ValueError(
@@ -125,18 +128,13 @@ class Problem:
 
     def violation(self, x: Any) -> Array:
         """Sum the amounts by which one point breaks the constraints. NaN counts as infinite."""
-        total = jnp.zeros((), float)
-        if self.constraints is not None:
-            total += _excess(self.constraints(x, *self.args))
-        if self.equalities is not None:
-            residuals = jax.tree.leaves(self.equalities(x, *self.args))
-            tolerance = jnp.asarray(self.equality_tolerance, float)
-            total += _excess([abs(jnp.asarray(r, float)) - tolerance for r in residuals])
+        tolerance = jnp.asarray(self.equality_tolerance, float)
+        total = evaluations.violation(*constraint_values(self, x), tolerance, jnp)
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
-def _excess(values: Any) -> Any:
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(values)]
-    if any(leaf.dtype == bool for leaf in leaves):
-        raise TypeError("constraints must give numbers that are ≤ 0 where feasible, not booleans")
-    return sum(jnp.sum(jnp.maximum(leaf.astype(float), 0)) for leaf in leaves)
+def changed(problem: Problem, **changes: Any) -> Problem:
+    """Unlike `dataclasses.replace`, do not check and round the bounds again."""
+    new = copy.copy(problem)
+    vars(new).update(changes)
+    return new

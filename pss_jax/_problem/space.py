@@ -1,7 +1,6 @@
 """The map between a user's variables and the flat, continuous box that methods search."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
 from .bounds import as_arrays, refuse, require_alike
 from .constraints import Counts, Limits, count_constraints
+from .layout import Layout
 from .names import Categories
 from .problem import Problem
 from .stretch import Stretch
@@ -67,16 +67,15 @@ class Space:
             upper = _log_where(log, upper)
         if stretch is not None:
             lower, upper = stretch.encode(lower), stretch.encode(upper)
-        leaves, structure = jax.tree.flatten(problem.lower)
-        shapes = tuple(np.shape(leaf) for leaf in leaves)
+        layout, structure = layout_of(problem), jax.tree.structure(problem.lower)
         constrained = problem.constraints is not None or problem.equalities is not None
         space = cls(
-            *(lower, upper, least, most, step, log, structure, shapes),
+            *(lower, upper, least, most, step, log, structure, layout.shapes),
             maximize=problem.maximize,
             constrained=constrained,
             noisy=problem.stochastic,
             stretch=stretch,
-            categories=Categories.checked(problem.categories).places(problem.lower),
+            categories=layout.categories,
         )
         x = space.unravel(least)
         if problem.least_squares:
@@ -120,6 +119,11 @@ class Space:
     def unordered(self) -> np.ndarray:
         """Mark the variables that are a category's index."""
         return np.isin(np.arange(self.size), self.categories)
+
+    def contains(self, x: Array) -> Array:
+        """Mark the user's flat points that are within the bounds, but for float32's rounding."""
+        slack = np.finfo(np.float32).eps.item() * abs(x)
+        return jnp.all((x + slack >= self.least[None]) & (x - slack <= self.most[None]), axis=1)
 
     def has_run_away(self, z: Array) -> Array:
         """Say whether a point is over halfway to a wall that stands for an infinite bound."""
@@ -176,23 +180,17 @@ class Space:
         x = x if self.stretch is None else self.stretch.encode(x)
         return x if self.log is None else _log_where(self.log, x)
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.shapes, self.structure.unflatten, self.categories)
+
     def unravel(self, flat: Any) -> Any:
         """Give the last axis of `flat` the structure and the types of the user's variables."""
-        leaves, place = jax.tree.leaves(self.split(flat)), 0
-        for index, shape in enumerate(self.shapes):
-            if shape == () and place in self.categories:
-                leaves[index] = leaves[index].astype(np.int32)
-            place += math.prod(shape)
-        return self.structure.unflatten(leaves)
+        return self.layout.unravel(flat)
 
     def split(self, flat: Any) -> Any:
         """Give the last axis of `flat` the structure of the user's variables."""
-        leaves, start = [], 0
-        for shape in self.shapes:
-            end = start + math.prod(shape)
-            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
-            start = end
-        return self.structure.unflatten(leaves)
+        return self.layout.split(flat)
 
     def ravel(self, points: Any, name: str) -> Array:
         """Flatten one point, or a stack of points, into rows."""
@@ -202,6 +200,12 @@ class Space:
     @property
     def _template(self) -> Any:
         return self.structure.unflatten([np.broadcast_to(0, shape) for shape in self.shapes])
+
+
+def layout_of(problem: Problem) -> Layout:
+    leaves, structure = jax.tree.flatten(problem.lower)
+    places = Categories.checked(problem.categories).places(problem.lower)
+    return Layout(tuple(map(np.shape, leaves)), structure.unflatten, places)  # type: ignore[attr-defined]
 
 
 def flat(tree: Any) -> Array:

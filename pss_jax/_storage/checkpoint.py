@@ -12,19 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .._methods.method import Method, State
+from .._methods.method import Method
+from .._methods.state import State
 from .._problem.constraints import Counts
 from .._problem.problem import Problem
 from .files import replacing
 from .migration import migrated, population_in_version_1
+from .private import REVISION, named_leaves, revision, with_usable_memory
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _FORMAT = "pss-jax checkpoint"
 # The numbers in a method's repr that follow its budget.
 _BUDGET = re.compile(
     r"(?<=max_evals=)\d+|(?<=iterations=)\d+"
     r"|(?<=\d, )\d+(?=\)(?:, \(|,?\), alpha))"  # the generations of each of StagedPSS's stages
 )
+# What a file lacks if it is of version 1, or its noise or its constraints were not yet known.
+_OPTIONAL = "state.space.tolerance", "state.standard_error", "state.best_constraints"
 FilePath = str | os.PathLike[str]
 
 
@@ -60,7 +64,8 @@ def write(path: Path, state: State, method: Method, **extras: Any) -> None:
     if np.ndim(state.generation):
         raise ValueError("a checkpoint holds one search, but this state is a batch of them")
     arrays = {"format": _FORMAT, "version": FORMAT_VERSION, **_identity(state), **extras}
-    arrays |= {"method": _described(method), "population": method.population, **_named(state)}
+    arrays |= {"method": _described(method), "population": method.population}
+    arrays |= {REVISION: revision(), **named_leaves(state)}
     if state.space.counts is not None:
         arrays["constraint_counts"] = state.space.counts
     if state.space.residuals:
@@ -80,34 +85,29 @@ def read(path: Path, fresh: State, method: Method) -> tuple[State, dict[str, np.
 
     The method may have a larger budget than the one that wrote the file.
     """
-    stored = _open(path)
-    for name, expected in _identity(fresh).items():
-        if str(stored.get(name)) != expected:
-            raise mismatch(path, f"its {name} is {stored.get(name)}, not {expected}")
+    stored = migrated(_open(path), _identity(fresh)["layout"], fresh.space.size)
+    for name, text in _identity(fresh).items():
+        if str(stored.get(name)) != text:
+            raise mismatch(path, f"its {name} is {stored.get(name)}, not {text}")
     _check_method(path, stored, method)
-    fresh = _with_stored_counts(path, stored, fresh, method)
-    stored = migrated(stored, _named(fresh))
-    box = {name: leaf for name, leaf in _named(fresh).items() if name.startswith("state.space")}
+    fresh = _with_stored_counts(path, stored, fresh, method).replace(
+        start=stored.get("state.start")
+    )
+    expected = named_leaves(fresh)
+    found = {name: expected[name] for name in _OPTIONAL if name in expected}
+    found |= with_usable_memory(stored, expected)
     # The search box follows from the rest, by a logarithm that machines may round differently.
-    for name in box.keys() - {"state.space.lower", "state.space.upper"}:
-        if name not in stored or not np.array_equal(stored[name], box[name]):
+    for name in expected.keys() - {"state.space.lower", "state.space.upper"}:
+        if name.startswith("state.space") and not np.array_equal(
+            found.get(name, ()), expected[name]
+        ):
             tolerance = name == "state.space.tolerance"
             what = "equality tolerance differs" if tolerance else "bounds, steps or scales differ"
             raise mismatch(path, f"its {what}")
-
-    start = stored.get("state.start")
-    fresh = fresh.replace(start=start)
-    newly_counted = fresh.space.counts is not None and "constraint_counts" not in stored
-    leaves = []
-    for name, like in _named(fresh).items():
-        leaf = stored.get(name)
-        # Constraints that were never counted before leave no values, nor any memory of them.
-        sized_by_counts = name.startswith(("state.best_constraints", "state.memory"))
-        if newly_counted and sized_by_counts and (leaf is None or leaf.shape != like.shape):
-            leaf = like
-        if leaf is None or (leaf.shape, leaf.dtype) != (like.shape, like.dtype):
+    for name, like in expected.items():
+        if name not in found or (found[name].shape, found[name].dtype) != (like.shape, like.dtype):
             raise ValueError(f"{path} is damaged: {name} is missing or malformed")
-        leaves.append(jnp.asarray(leaf))
+    leaves = [jnp.asarray(found[name]) for name in expected]
     return jax.tree.unflatten(jax.tree.structure(fresh), leaves), stored
 
 
@@ -144,7 +144,7 @@ def _with_stored_counts(
         return fresh
     counts = Counts(*stored["constraint_counts"].tolist())
     if fresh.space.counts is None:
-        return method._counting(fresh, counts)
+        return method._resized(fresh, counts=counts)
     if fresh.space.counts != counts:
         raise mismatch(path, "it has {} inequalities and {} equalities".format(*counts))
     return fresh
@@ -168,11 +168,6 @@ def _open(path: Path) -> dict[str, np.ndarray]:
             f" {FORMAT_VERSION}; upgrade pss-jax"
         )
     return stored
-
-
-def _named(state: State) -> dict[str, np.ndarray]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {"state" + jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
 
 
 def _described(method: Method) -> str:

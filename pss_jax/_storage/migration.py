@@ -1,45 +1,30 @@
-"""Fit the arrays of a checkpoint to a later format, a larger budget, or newly declared noise."""
+"""Bring the arrays of an earlier format up to date."""
 
 import numpy as np
 
-Arrays = dict[str, np.ndarray]
-# Leaves that only the memory of an AdaptivePSS has:
-_MARK = ".agreement.optima"  # always,
-_OPTIONAL_MARKS = ".shares.success", ".race.winner"  # with a long budget, and under noise
-_MARK_IN_VERSION_1 = ".sample.cut"
+from .private import Arrays
 
 
 def population_in_version_1(stored: Arrays) -> int | None:
     """Give the population of a lone AdaptivePSS. Every other method's repr states its own."""
-    rows = stored.get("state.memory" + _MARK_IN_VERSION_1)
+    rows = stored.get("state.memory.sample.cut")
     return None if rows is None else len(rows)
 
 
-def migrated(stored: Arrays, fresh: Arrays) -> Arrays:
-    """Take from a fresh state what the stored one lacks.
-
-    An AdaptivePSS whose stages are no longer those that it stored begins them again, from the
-    best point. Before version 3 all had other stages, and version 1 had no equality tolerance.
-    Versions 3 and 4 hold one more array for its stages, which is simply not read.
-    """
+def migrated(stored: Arrays, layout: str, size: int) -> Arrays:
+    """`layout` and `size` are those of the problem that is to go on."""
     version = int(stored["version"])
-    renewed = ["state.space.tolerance"] if version == 1 else []
-    if "state.standard_error" not in stored:
-        renewed.append("state.standard_error")
-    for owner in (name.removesuffix(_MARK) for name in fresh if name.endswith(_MARK)):
-        changed = any(
-            (owner + mark in stored) != (owner + mark in fresh) for mark in _OPTIONAL_MARKS
-        )
-        if version < 3 or changed:
-            renewed.append(owner + ".")
     if version < 4 and "record.number" in stored:
         stored = stored | _tables_from_record(stored)
-    return stored | {name: leaf for name, leaf in fresh.items() if name.startswith(tuple(renewed))}
+    # Until version 6, `minimize` stored any variables as one vector.
+    if version < 6 and "history" in stored and stored.get("layout") == f"x({size},)":
+        stored = stored | {"layout": np.array(layout)}
+    return stored
 
 
 def _tables_from_record(stored: Arrays) -> Arrays:
     """Before version 4 the record was the only table, and only an exception was a failure."""
-    record = {name.removeprefix("record."): a for name, a in stored.items() if "record." in name}
+    record = {n.removeprefix("record."): a for n, a in stored.items() if n.startswith("record.")}
     record["failure"] = record["failed"].astype(int)
     first_unfinished = int(stored["state.generation"]) * int(stored["population"])
     is_unfinished = record["number"] >= first_unfinished

@@ -17,12 +17,16 @@ from optuna.trial import FrozenTrial, TrialState
 
 from .._backend.compile import QUICK_TO_COMPILE, call
 from .._methods.adaptive.method import AdaptivePSS
-from .._methods.method import State
+from .._methods.state import State
+from .._methods.told import checked
 from .._problem.problem import Problem
 from ._optuna_space import box
 
-TICKET = "pss_jax:ticket:1"  # a trial's system attribute; the number is the format's version
+# A trial's system attribute. The number is the format's version; to this release, a trial with a
+# ticket of version 1 is an earlier trial like any other.
+TICKET = "pss_jax:ticket:2"
 _SPARE_SHIFT = 0.25  # of the distance between two other candidates
+Point = tuple[float, ...]
 
 
 class Plan(NamedTuple):
@@ -31,7 +35,6 @@ class Plan(NamedTuple):
     space: str  # a digest of the distributions and the constraints' names
     round: int  # how many searches of this space went before
     first: int  # the number of the trial that began it
-    head_start: int  # the number of the best trial before that
     max_evals: int
     batch: int | None
     seed: int
@@ -52,7 +55,14 @@ class Ticket(NamedTuple):
 class Search:
     """One plan's state, kept only so that a trial need not replay all the earlier ones."""
 
-    def __init__(self, plan: Plan, space: dict[str, Any], constraints: list[str], sign: int):
+    def __init__(
+        self,
+        plan: Plan,
+        space: dict[str, Any],
+        constraints: list[str],
+        sign: int,
+        trials: Sequence[FrozenTrial],
+    ):
         self.plan, self.generation = plan, 0
         self._space, self._constraints, self._sign = space, constraints, sign
         self._method = AdaptivePSS(plan.max_evals, plan.batch)
@@ -61,6 +71,9 @@ class Search:
         self._candidates = np.asarray(candidates)
         self._worst = 0.0  # among the completed trials of the last generation that had any
         self._taken: dict[int, list[FrozenTrial]] = {}  # this generation's trials, by row
+        self._earlier = self._earlier_trials(trials)
+        if len(self._earlier) >= self._method.population:
+            self._step(_recall, list(self._earlier.values()), np.array(list(self._earlier)))
 
     @property
     def spent(self) -> bool:
@@ -70,18 +83,25 @@ class Search:
         """Tell each generation in which every row has a finished trial."""
         rows = range(self._method.population)
         taken: dict[tuple[int, int], list[FrozenTrial]] = collections.defaultdict(list)
-        taken[0, rows[-1]] += (t for t in trials if t.number == self.plan.head_start)
+        if len(self._earlier) < len(rows):  # too few to take the first generation's place
+            for row, trial in zip(reversed(rows), self._earlier.values(), strict=False):
+                taken[0, row].append(trial)
         for trial, ticket in zip(trials, tickets, strict=True):
             if ticket and ticket.generation >= self.generation and ticket.plan == self.plan:
                 taken[ticket.generation, ticket.row].append(trial)
         while not self.spent:
             self._taken = {row: taken[self.generation, row] for row in rows}
+            # No earlier trial is repeated, but in the first row, so that the study moves on.
+            for row in rows[1:]:
+                if (known := self._earlier.get(tuple(self._candidates[row]))) is not None:
+                    self._taken[row].insert(0, known)
             ends = [_first_end(trials) for trials in self._taken.values()]
             if datetime.max in ends:
                 return
             # A spare counts only if the candidate itself had not finished when the generation did.
             in_time = ([t for t in self._taken[row] if _end(t) <= max(ends)] for row in rows)
-            self._tell([earliest for earliest, *_ in in_time])
+            self._step(_advance, [earliest for earliest, *_ in in_time], self._candidates)
+            self.generation += 1
 
     def next_point(self, number: int) -> tuple[Ticket, np.ndarray]:
         """Hand out a candidate, or if all are running, a spare near one that may never finish."""
@@ -96,22 +116,29 @@ class Search:
             point = point + rng.normal(0, _SPARE_SHIFT) * (one - other)
         return Ticket(self.plan, self.generation, row), self._inside(point)
 
-    def _tell(self, trials: list[FrozenTrial]) -> None:
-        x = self._inside(np.array([*map(self._point, trials, self._candidates)]))
+    def _earlier_trials(self, trials: Sequence[FrozenTrial]) -> dict[Point, FrozenTrial]:
+        """Find those within the space that had finished when the search began, by their points."""
+        began = next(t.datetime_start for t in trials if t.number == self.plan.first)
+        finished = (
+            t for t in trials if t.number < self.plan.first and _end(t) <= (began or _end(t))
+        )
+        earlier = {}
+        for trial in sorted(finished, key=_completed):  # of repeats, a completed one counts
+            point = tuple(_value(trial, *variable) for variable in self._space.items())
+            if not np.isnan(point).any():
+                earlier[point] = trial
+        return earlier
+
+    def _step(self, step: Any, trials: list[FrozenTrial], proposed: np.ndarray) -> None:
+        # A trial may have had fixed parameters, or have stopped before some.
+        tried = np.array(
+            [[_value(t, *variable) for variable in self._space.items()] for t in trials]
+        )
+        x = self._inside(np.where(np.isnan(tried), proposed, tried))
         table = np.array([*map(self._constraint_values, trials)]) if self._constraints else None
         told = self._method, self._state, x, self._values(trials), table
-        self._state, candidates = call(_advance, *told, tuning=QUICK_TO_COMPILE)
+        self._state, candidates = call(step, *told, tuning=QUICK_TO_COMPILE)
         self._candidates = np.asarray(candidates)
-        self.generation += 1
-
-    def _point(self, trial: FrozenTrial, candidate: np.ndarray) -> list[float]:
-        """Give what a trial tried. It may have had fixed parameters, or stopped before some."""
-        return [
-            allowed.to_internal_repr(trial.params[name])
-            if trial.distributions.get(name) == allowed
-            else proposed
-            for (name, allowed), proposed in zip(self._space.items(), candidate, strict=True)
-        ]
 
     def _values(self, trials: list[FrozenTrial]) -> np.ndarray:
         """Rank the completed first; then the pruned, by how far they came; then the failed."""
@@ -138,6 +165,15 @@ def constraints_of(trial: FrozenTrial) -> dict[str, float]:
     return getattr(trial, "constraints", {})  # Optuna 4 has none
 
 
+def _value(trial: FrozenTrial, name: str, allowed: Any) -> float:
+    """Give the variable that stands for a trial's parameter, or NaN if it is not allowed today."""
+    try:
+        value = allowed.to_internal_repr(trial.params[name])
+    except (KeyError, TypeError, ValueError):
+        return math.nan
+    return float(value) if allowed._contains(value) else math.nan
+
+
 def _completed(trial: FrozenTrial) -> bool:
     return trial.state == TrialState.COMPLETE
 
@@ -159,4 +195,11 @@ def _advance(
     method: AdaptivePSS, state: State, x: Array, values: Array, inequalities: Array | None
 ) -> tuple[State, Array]:
     state = method.tell(state, x, values, inequalities=inequalities)
+    return state, method.ask(state)
+
+
+def _recall(
+    method: AdaptivePSS, state: State, x: Array, values: Array, inequalities: Array | None
+) -> tuple[State, Array]:
+    state = method._recall(state, checked(state.space, x, values, None, inequalities, None))
     return state, method.ask(state)

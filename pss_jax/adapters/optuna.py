@@ -43,8 +43,8 @@ class AdaptivePSSSampler(BaseSampler):
     that it began with.
 
     Args:
-        n_trials: the trials to plan for. After them a further search begins, which knows the
-            best trial.
+        n_trials: the trials to plan for. After them a further search begins, which learns
+            from the earlier trials, as the first does.
         batch: trials in a generation, at least 5. With parallel workers, choose a multiple of
             their number: a worker that finds a whole generation running only tries a spare point.
         seed: None takes a fresh one.
@@ -65,7 +65,10 @@ class AdaptivePSSSampler(BaseSampler):
         vars(self).update(state, _lock=threading.Lock())
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, Any]:
-        shared = intersection_search_space(_whole_study(study).get_trials(deepcopy=False))
+        trials = _whole_study(study).get_trials(deepcopy=False)
+        # Trials from before this sampler may have had other ranges.
+        first = next((index for index, t in enumerate(trials) if TICKET in t.system_attrs), 0)
+        shared = intersection_search_space(trials[first:]) or intersection_search_space(trials)
         return {name: allowed for name, allowed in shared.items() if not allowed.single()}
 
     def sample_relative(
@@ -101,7 +104,7 @@ class AdaptivePSSSampler(BaseSampler):
 
         def caught_up(plan: Plan) -> Search:
             if self._search is None or self._search.plan != plan:
-                self._search = Search(plan, space, constraints, sign)
+                self._search = Search(plan, space, constraints, sign, trials)
             self._search.catch_up(trials, tickets)
             return self._search
 
@@ -110,16 +113,17 @@ class AdaptivePSSSampler(BaseSampler):
         latest = max(plans, key=lambda plan: (plan.round, -plan.first), default=None)
         if latest is not None and not (search := caught_up(latest)).spent:
             return search
-        best = min(completed, key=lambda t: (_violation(t), sign * t.values[0]), default=None)
         rounds = 0 if latest is None else latest.round + 1
-        return caught_up(self._plan(digest, rounds, trial.number, best.number if best else -1))
+        return caught_up(self._plan(digest, rounds, trial.number))
 
-    def _plan(self, space: str, rounds: int, first: int, head_start: int) -> Plan:
-        left = self._n_trials - first + 1  # the best earlier trial counts as one of the search's
+    def _plan(self, space: str, rounds: int, first: int) -> Plan:
+        left = (
+            self._n_trials - first + 1
+        )  # the trial that showed the space counts as one of the search's
         budget = max(left if left > 1 else self._n_trials, _SHORTEST_SEARCH, self._batch or 0)
         seed = int(np.random.default_rng([self._seed, first]).integers(2**32))
         token = secrets.token_hex(4)
-        return Plan(space, rounds, first, head_start, budget, self._batch, seed, token)
+        return Plan(space, rounds, first, budget, self._batch, seed, token)
 
 
 class PSSSampler(BaseSampler):
@@ -201,10 +205,6 @@ def _whole_study(study: Study) -> Study:
     if len(study.directions) > 1:
         raise ValueError("PSS is single-objective, but this study has several directions")
     return getattr(study, "_study", study)
-
-
-def _violation(trial: FrozenTrial) -> float:
-    return sum(max(value, 0) for value in constraints_of(trial).values())
 
 
 def _any_of(allowed: CategoricalDistribution, rng: np.random.Generator) -> Any:

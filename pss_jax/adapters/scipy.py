@@ -9,7 +9,7 @@ from typing import Any
 from scipy.optimize import OptimizeWarning
 
 from .._backend.checks import unknown
-from .._minimize.minimize import minimize
+from .._scipy.minimize import minimize
 
 __all__ = ["pss"]
 
@@ -35,6 +35,8 @@ def pss(fun: Callable[..., Any], x0: Any, bounds: Any = None, **options: Any) ->
     array([2.])
     """
     known = inspect.signature(minimize).parameters
+    for name in (name for name in _UNUSED if options.get(name) is not None):
+        warnings.warn(f"this method does not use {name}", RuntimeWarning, stacklevel=3)
     options = {_SCIPY_NAMES.get(k, k): value for k, value in options.items() if k not in _UNUSED}
     # SciPy may pass more arguments in later releases, and its own methods only warn.
     for name in options.keys() - known.keys():

@@ -71,6 +71,20 @@ def test_the_trials_are_the_candidates_of_adaptive_pss():
     assert study.best_value > -1e-3
 
 
+def test_earlier_trials_all_count_and_none_is_repeated():
+    def slanted(trial, edge):
+        x, y, z = (trial.suggest_float(name, -edge, edge) for name in "xyz")
+        return (x + y - 1) ** 2 + 5 * (x - y) ** 2 + (z + x) ** 2
+
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
+    study.optimize(lambda trial: slanted(trial, 6), n_trials=80)  # some lie outside today's ranges
+    study.optimize(lambda trial: slanted(trial, 6) * np.nan, n_trials=2)
+    study.sampler = AdaptivePSSSampler(104, seed=0)
+    study.optimize(lambda trial: slanted(trial, 5), n_trials=22)
+    assert study.best_value < 1e-3
+    assert not any(given in params(study)[:82] for given in params(study)[82:])
+
+
 def test_a_stored_study_resumes_as_if_it_had_never_stopped(tmp_path):
     def storage():
         backend = optuna.storages.journal.JournalFileBackend(str(tmp_path / "study.log"))

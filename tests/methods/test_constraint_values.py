@@ -28,6 +28,8 @@ UNTRACEABLE = Problem(None, [-1, -1], [1, 1], constraints=lambda x: float(x[0]))
 class Witness(PSS):
     """It remembers how far the values that it was shown are from those of its own rows."""
 
+    _reads_evaluations = True
+
     def start(self, space):
         return jnp.full((), jnp.nan)
 
@@ -35,7 +37,7 @@ class Witness(PSS):
         return state.space.place(draws.uniform(self.population, state.space.size))
 
     def update(self, state, batch, draws):
-        return jnp.max(abs(state.batch_constraints[:, 3] - jax.vmap(level)(batch.x)))
+        return jnp.max(abs(batch.equalities[:, 0] - jax.vmap(level)(batch.x)))
 
 
 def test_the_state_holds_the_values_at_its_best_point():

@@ -75,8 +75,6 @@ def test_tell_checks_its_counts():
     state = SHORT.init(KEY, SQUARE)
     with pytest.raises(ValueError, match=r"shape \(10,\), got \(9,\)"):
         SHORT.tell(state, np.zeros((10, 2)), np.zeros(9))
-    with pytest.raises(ValueError, match="expected 10 candidates, got 9"):
-        SHORT.tell(state, np.zeros((9, 2)), np.zeros(9))
 
 
 @pytest.mark.parametrize("iterations", [0, 1])

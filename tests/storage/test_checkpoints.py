@@ -122,7 +122,7 @@ def test_a_state_saved_in_one_process_goes_on_in_another(tmp_path):
     assert output_of(other).strip() == str(state.x.tolist())
     np.testing.assert_allclose(state.x, pss_run(KEY, problem, method).x, rtol=1e-9)
     with np.load(tmp_path / "state", allow_pickle=False) as stored:
-        assert dict(stored)["version"] == 5
+        assert dict(stored)["version"] == 6
 
 
 @pytest.fixture
@@ -227,10 +227,10 @@ def test_a_damaged_file_is_refused_and_left_alone(finished):
 
 def test_a_later_format_is_refused(finished):
     with np.load(finished) as stored:
-        arrays = dict(stored) | {"version": 6}
+        arrays = dict(stored) | {"version": 7}
     with finished.open("wb") as file:
         np.savez(file, **arrays)
-    assert_refused(finished, "format version 6.*upgrade")
+    assert_refused(finished, "format version 7.*upgrade")
 
 
 def test_a_failed_write_keeps_the_old_file(finished, monkeypatch):

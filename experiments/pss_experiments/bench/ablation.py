@@ -1,6 +1,5 @@
 """What each stage of AdaptivePSS adds."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,45 +12,32 @@ from .black_boxes import FAMILIES
 from .quality import QUICK, our_scores
 from .timing import Settings
 
-_PARTS = "nothing", "the descents", "evolution", "the redraws", "the surrogate"
+_PARTS = {
+    "nothing": None,
+    "the descents": "Descent",
+    "evolution": "Evolution",
+    "the redraws": "Coordinates",
+    "the surrogate": "Surrogate",
+}
 _ROWS = 1, 2, 3, 5, 6  # of `FAMILIES`
 
 
 @pytree
 class _Without(AdaptivePSS):
-    """The rows of a stage that is left out go to the others, or else are wasted."""
-
     part: str = static(default="nothing")
 
-    def _is_short(self, variables: int, structured: bool) -> bool:
-        return self.part != "the surrogate" and super()._is_short(variables, structured)
-
     def _stages(self, space: Space) -> Any:
-        stages = list(super()._stages(space))
-        if len(stages) > 1 and self.part == "evolution":
-            stages[1] = stages[-1]  # it has most of the rows, so the redraws take its place
-        elif len(stages) > 1 and self.part in ("the descents", "the redraws"):
-            index = _PARTS.index(self.part) - 1
-            stages[index] = _idle(type(stages[index]))(self.population)
-        return tuple(stages)
-
-
-@functools.cache
-def _idle(kind: Any) -> Any:
-    """Make a kind of stage that wants no row, and repeats the best point in any that it gets."""
-
-    def proposal(self: Any, state: Any, box: Any) -> Any:
-        x, logarithmic, wanted = proposed = kind.proposal(self, state, box)
-        return type(proposed)(0 * x + state.best.x[None], logarithmic & False, wanted & False)
-
-    return pytree(type("Idle", (kind,), {"proposal": proposal}))
+        method = self.with_budget(2**30) if self.part == "the surrogate" else self
+        horizon: Any = {"population": self.population, "generations": self._generations}
+        stages = [type(stage)(**horizon) for stage in AdaptivePSS._stages(method, space)]
+        return [stage for stage in stages if type(stage).__name__ != _PARTS[self.part]]
 
 
 def ablation(settings: Settings) -> Iterator[str]:
     require("cocoex", "quality")
     families = [QUICK] if settings.quick else [FAMILIES[row] for row in _ROWS]
     rows = []
-    for part in _PARTS[:2] if settings.quick else _PARTS:
+    for part in list(_PARTS)[:2] if settings.quick else _PARTS:
         method = _Without(part=part)
         shortened = (f._replace(instances=f.instances[:2], repeats=2) for f in families)
         rows.append([part, *(f"{our_scores(method, f).mean():.0%}" for f in shortened)])

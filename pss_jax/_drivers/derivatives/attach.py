@@ -12,7 +12,7 @@ from ..._backend.compile import call
 from ..._backend.meshes import automatically_sharded
 from ..._backend.tracing import Traced
 from ..._backend.transforms import full_precision, vary_like
-from ..._methods.method import State
+from ..._methods.state import State
 from ..._problem.flattening import FUNCTIONS
 from ..._problem.freeze import freeze
 from ..._problem.problem import Problem

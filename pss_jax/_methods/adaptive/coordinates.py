@@ -6,11 +6,11 @@ from jax import Array, lax
 
 from ..._backend.pytree import pytree
 from ..._backend.random import unit
-from ..._problem.points import Points
+from ..._problem.evaluations import Evaluations
 from ..._problem.space import Space
-from ..method import State
+from ..state import State
 from .box import Box
-from .stage import Proposal, Stage
+from .stage import Proposal, Report, Stage
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / φ
 
@@ -37,6 +37,6 @@ class Coordinates(Stage):
         return Proposal(x, redrawn & every_fourth, jnp.ones(self.population, bool))
 
     def learn(
-        self, state: State, box: Box, batch: Points, own: Array, bits: Array
-    ) -> tuple[Array, Array]:
-        return state.memory + jnp.sum(own, dtype=jnp.uint32), jnp.full((), jnp.inf, float)
+        self, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
+    ) -> tuple[Array, Report]:
+        return state.memory + jnp.sum(own, dtype=jnp.uint32), Report()

@@ -13,26 +13,22 @@ from ..._backend.checks import whole
 from ..._backend.pytree import pytree, static
 from ..._backend.random import Draws
 from ..._backend.transforms import batched_like, vary_like
+from ..._problem.evaluations import Evaluations
 from ..._problem.points import Points, select
 from ..._problem.problem import Problem
 from ..._problem.space import Space
-from ..method import Method, State
+from ..method import Method
+from ..state import State
 from .agreement import Agreement
-from .box import Box, is_structured
-from .coordinates import Coordinates
-from .descent.stage import Descent
-from .descent.stencil import fits_residuals
-from .evolution.stage import Evolution
+from .box import Box
 from .magnitudes import Magnitudes
-from .matching import in_order_asked, rows_asked
 from .noise import SEARCHING, Race, phase
-from .shares import COORDINATES, DESCENT, EVOLUTION, NOBODY, Shares
-from .stage import Proposal, Stage, random_words
-from .surrogate.stage import Surrogate
+from .shares import NOBODY, Shares
+from .stage import Proposal, Report, Stage, answered, new_best, random_words
+from .stages import short_budget, stages_for
 
 _LEAST_BATCH = 5
-_SHORT_BUDGET = 200  # evaluations for each variable
-_MOST_FOR_SURROGATE = 12  # variables; beyond, a quadratic has too many coefficients
+_LAST_PART = 5  # of a run, in which a stage may have a closing turn
 
 
 class Memory(NamedTuple):
@@ -40,7 +36,7 @@ class Memory(NamedTuple):
     candidates: Array  # the next batch
     owners: Array  # the stage that proposed each row
     stages: tuple[Any, ...]  # their memories
-    shares: Shares | None  # None where the surrogate runs alone
+    shares: Shares | None  # None where one stage runs alone
     agreement: Agreement
     race: Race | None  # None without noise
 
@@ -67,6 +63,7 @@ class AdaptivePSS(Method):
     max_evals: int = static(default=30_000)
     batch: int | None = static(default=None)
     _takes_infinite_bounds = True
+    _reads_evaluations = True
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -96,32 +93,26 @@ class AdaptivePSS(Method):
             self if self.batch else dataclasses.replace(self, batch=max(population, _LEAST_BATCH))
         )
 
-    def _for_any_budget(self, variables: int, structured: bool) -> Method:
+    def _for_any_budget(self, space: Space) -> Method:
         if type(self) is not AdaptivePSS or self.population < _LEAST_BATCH:
             return self
         # All that the static budget still does is choose the stages.
-        short = self._is_short(variables, structured)
-        budget = _SHORT_BUDGET * variables if short else 2**31 - 1
+        budget = short_budget(space) if self.max_evals <= short_budget(space) else 2**31 - 1
         return _AnyBudget(budget, self.population, np.int32(self.iterations + 1))
 
     @property
     def _generations(self) -> Array:
         return jnp.asarray(self.iterations + 1, jnp.int32)
 
-    def _is_short(self, variables: int, structured: bool) -> bool:
-        few = variables <= _MOST_FOR_SURROGATE and not structured
-        return few and self.max_evals <= _SHORT_BUDGET * variables
-
-    def _stages(self, space: Space) -> tuple[Stage, ...]:
-        rows = self.population
-        if self._is_short(space.size, is_structured(space)):
-            return (Surrogate(rows),)
-        return Descent(rows), Evolution(rows, generations=self._generations), Coordinates(rows)
+    def _stages(self, space: Space) -> list[Stage]:
+        kinds = stages_for(space, self.max_evals)
+        return [kind(self.population, generations=self._generations) for kind in kinds]
 
     def _explorer(self, state: State) -> tuple[Stage, State]:
         """Give the stage that has a prominent region, and its view of the state."""
-        index = 0 if state.memory.shares is None else EVOLUTION
-        return self._stages(state.space)[index], state.replace(memory=state.memory.stages[index])
+        stages = self._stages(state.space)
+        index = max(range(len(stages)), key=lambda index: stages[index].has_region)
+        return stages[index], state.replace(memory=state.memory.stages[index])
 
     def init(self, key: Array, problem: Problem, x0: Any = None) -> State:
         state = super().init(key, problem, x0)
@@ -129,13 +120,14 @@ class AdaptivePSS(Method):
         return state.replace(standard_error=unknown) if state.space.noisy else state
 
     def start(self, space: Space) -> Any:
-        stages, budget = self._stages(space), self._generations * self.population
+        stages, box = self._stages(space), Box.around(space)
+        terms = [stage.terms(box) for stage in stages]
         return Memory(
             begun=jnp.zeros((), bool),
             candidates=jnp.zeros((self.population, space.size), space.dtype),
             owners=jnp.full(self.population, NOBODY, jnp.int32),
             stages=tuple(stage.start(space) for stage in stages),
-            shares=Shares.opening(Box.around(space), budget) if len(stages) > 1 else None,
+            shares=Shares.opening(terms, box) if len(stages) > 1 else None,
             agreement=Agreement.blank(),
             race=Race.blank(space) if space.noisy else None,
         )
@@ -147,10 +139,7 @@ class AdaptivePSS(Method):
 
     def converged(self, state: State, tol: Any) -> Array:
         """Say whether six restarts have ended within `tol` of the best value."""
-        _, view = self._explorer(state)
-        # Evolution's first search may still find more, but in a fit it has too few rows to end.
-        explored = (view.memory.searches > 1) | fits_residuals(state.space)
-        return state.memory.agreement.within(tol, state) & explored
+        return state.memory.agreement.within(tol, state)
 
     def propose(self, state: State, draws: Draws) -> Array:
         x, space = state.memory.candidates, state.space
@@ -165,50 +154,56 @@ class AdaptivePSS(Method):
 
         return lax.cond(state.memory.begun, lambda: x, fill_the_box)
 
-    def update(self, state: State, batch: Points, draws: Draws) -> Any:
+    def update(self, state: State, batch: Any, draws: Draws) -> Any:
+        batch = Evaluations(*batch)  # a user's own hybrid has only `Points`
         memory = batched_like(state.memory, state.stalled == 0)._replace(begun=state.memory.begun)
-        box, bits = Box.around(state.space), random_words(batch, draws)
-        state, batch, arrived = in_order_asked(state, batch, memory.candidates, memory.begun, box)
-        owners = jnp.where(arrived, memory.owners, NOBODY)
+        box = Box.around(state.space)
+        stages, bits = self._stages(box), random_words(self, box, draws)
+        owners = answered(memory.owners, batch, NOBODY)
+        outcomes = [
+            _advanced(stage, state.replace(memory=own), box, batch, owners == index, bits)
+            for index, (stage, own) in enumerate(zip(stages, memory.stages, strict=True))
+        ]
+        memories, reports, proposals = zip(*outcomes, strict=True)
 
-        memories, optima, proposals = [], [], []
-        for index, stage in enumerate(self._stages(box)):
-            view = state.replace(memory=memory.stages[index])
-            learnt, optimum, proposal = _advanced(stage, view, box, batch, owners == index, bits)
-            memories.append(learnt)
-            optima.append(optimum)
-            proposals.append(proposal)
-
-        shares, merged = memory.shares, proposals[0]
-        if shares is None:
-            owners = jnp.zeros_like(owners)
-        else:
-            descents, wanted = memories[DESCENT], proposals[DESCENT].wanted
-            shares, owners = shares.after(state, box, owners, descents, wanted, self._generations)
-            for other in EVOLUTION, COORDINATES:
-                merged = select(owners == other, proposals[other], merged)
+        shares, following, merged = memory.shares, jnp.zeros_like(memory.owners), proposals[0]
+        if shares is not None:
+            terms = [stage.terms(box) for stage in stages]
+            finder = jnp.max(jnp.where(new_best(state, batch), owners, NOBODY))
+            shares, fractions = shares.after(state, box, terms, reports, owners, finder)
+            wanted = [proposal.wanted for proposal in proposals]
+            shares, following = shares.allotted(fractions, terms, wanted, self._closing(state))
+            for index, proposal in enumerate(proposals[1:], 1):
+                merged = select(following == index, proposal, merged)
         memory = memory._replace(
             begun=jnp.ones((), bool),
             candidates=box.magnitudes.to_linear(merged.x, merged.logarithmic),
-            owners=owners,
-            stages=tuple(memories),
+            owners=following,
+            stages=memories,
             shares=shares,
-            agreement=memory.agreement.after(optima, state),
+            agreement=memory.agreement.after(reports, state),
         )
         return vary_like(memory, state)
 
-    def _absorb(self, state: State, batch: Points) -> State:
+    def _closing(self, state: State) -> Array:
+        left = self._generations - 1 - lax.rem(state.generation, self._generations)
+        evaluations = left.astype(state.space.dtype) * self.population
+        return jnp.where(left < self._generations // _LAST_PART, evaluations, jnp.inf)
+
+    def _absorb(self, state: State, batch: Any) -> State:
         """Under noise the stages search as ever, between the pauses of a race."""
         memory, race = state.memory, state.memory.race
-        if race is None or state.standard_error is None:  # a hybrid keeps the luckiest point
+        # A hybrid keeps the luckiest point, and a few earlier points give no more than that.
+        if race is None or state.standard_error is None or len(batch.x) < self.population:
             return super()._absorb(state, batch)
         box, total = Box.around(state.space), self._generations
         luckiest = select(memory.begun, race.luckiest, state.best)
         told = super()._absorb(state.replace(best=luckiest), batch)
         kind = jnp.where(memory.begun, phase(state.generation, total), SEARCHING)
-        rows, arrived = rows_asked(state, batch, memory.candidates, memory.begun, box)
-        race = race.after(kind, told.best, box.snap(memory.candidates), batch.take(rows), arrived)
-        told = race.reported(state, told, kind, batch, rows, arrived)
+        points = Points.of(batch).take(slice(self.population))
+        arrived = answered(jnp.ones(self.population, bool), batch, False)[: self.population]
+        race = race.after(kind, told.best, box.snap(memory.candidates), points, arrived)
+        told = race.reported(state, told, kind, points, arrived)
 
         following, (stage, view) = phase(told.generation, total), self._explorer(told)
         paused = race.candidates(following, stage.centre(view, box), self.population), NOBODY
@@ -223,10 +218,10 @@ class AdaptivePSS(Method):
 
 @jax.jit  # so that it is traced and batched once for all problems of one shape
 def _advanced(
-    stage: Stage, state: State, box: Box, batch: Points, own: Array, bits: Array
-) -> tuple[Any, Array, Proposal]:
-    memory, optimum = stage.learn(state, box, batch, own, bits)
-    return memory, optimum, stage.proposal(state.replace(memory=memory), box)
+    stage: Stage, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
+) -> tuple[Any, Report, Proposal]:
+    memory, report = stage.learn(state, box, batch, own, bits)
+    return memory, report, stage.proposal(state.replace(memory=memory), box)
 
 
 @pytree

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..._problem.points import Points, select
 from ..._problem.space import Space
-from ..method import State, unevaluated
+from ..state import State, unevaluated
 
 SEARCHING, COMPARING, ESTIMATING = range(3)
 _PAUSES = 20  # in a run, unless that leaves less than
@@ -89,18 +89,14 @@ class Race(NamedTuple):
         return select(kind == SEARCHING, searched, select(kind == COMPARING, compared, estimated))
 
     def reported(
-        self, before: State, told: State, kind: Array, batch: Points, rows: Array, arrived: Array
+        self, before: State, told: State, kind: Array, batch: Points, arrived: Array
     ) -> State:
-        """Make the last estimate the state's best point. Until there is one, it is the luckiest.
-
-        Args:
-            rows, arrived: where each asked point is in the batch, and whether it is there at all.
-        """
-        sound = arrived & jnp.isfinite(batch.value[rows])
-        row = rows[lax.argmax(sound, 0, jnp.int32)]
+        """Make the last estimate the state's best point. Until there is one, it is the luckiest."""
+        sound = arrived & jnp.isfinite(batch.value)
+        row = lax.argmax(sound, 0, jnp.int32)
         estimated = (
             batch.take(row)._replace(value=self.estimate.mean),
-            before.generation * len(rows) + row,
+            before.generation * len(arrived) + row,
             self.estimate.standard_error,
         )
         last, lucky = ((s.best, s.best_evaluation, before.standard_error) for s in (before, told))

@@ -1,121 +1,117 @@
 """How the rows of a batch are shared: each stage gets more while it improves the best point."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._problem.points import Points
-from ..method import State, unevaluated
-from .box import Box, is_structured
-from .descent import stage as descent
-from .evolution.stage import FEWEST_DRAWS
+from ..state import State, unevaluated
+from .box import Box
+from .stage import Report, Terms
 
-DESCENT, EVOLUTION, COORDINATES = _STAGES = np.arange(3, dtype=np.int32)
 NOBODY = -1
-# An iteration is n + 1 evaluations, which is what a descent needs for one step.
-_WEIGHTS = 1.5, 3, 1  # of each stage,
-_BOOST = 20  # which a success multiplies
-_LIFETIMES = 30, 150, 60  # a success fades over so many of the stage's own iterations
-_LEARNING = 50  # times n + 1: the iterations in which evolution learns a shape and converges
+_BOOST = 20  # by which a success multiplies a stage's weight
 _RECENT = 5  # generations, over which the stages' gains are compared
-_TURN = 15  # iterations with which the descents open a run and close it
-_OPENING = 4000  # over n + 1: more evaluations at first, since few variables allow many starts
 
 
 class Shares(NamedTuple):
     success: Array  # of each stage, from 0 to 1
     gains: Array  # its recent fall of the best value, for one evaluation
-    allowance: Array  # evaluations that the descents may spend
+    allowances: Array  # evaluations that it has saved up, if it takes turns
     previous: Points  # the best point before the batch that is out, without x
 
     @classmethod
-    def opening(cls, box: Box, budget: Array) -> "Shares":
-        budget, allowance = budget.astype(box.dtype), _most_allowance(box)
-        # Evolution's gains come late. It gets credit for them as far as it has the time.
-        in_time = jnp.minimum(budget / (_LEARNING * (box.n + 1) ** 2), 1)
-        credited = np.array([not box.noisy, box.residuals is None, 0], box.dtype)
-        success = jnp.where(_STAGES == EVOLUTION, in_time, 1) * credited
-        if box.noisy:
-            # Differences seldom survive noise. They get a try only if that costs little.
-            allowance = jnp.minimum(allowance, budget / 10 - 5 * (box.n + 1))
-        nothing = unevaluated(box).without_x()
-        return cls(success, jnp.zeros(3, box.dtype), allowance, nothing)
+    def opening(cls, terms: Sequence[Terms], box: Box) -> "Shares":
+        success = _column([own.credit for own in terms], box)
+        allowances = _column([own.turns.opening if own.turns else 0 for own in terms], box)
+        return cls(success, 0 * success, allowances, unevaluated(box).without_x())
 
     def after(
         self,
         state: State,
         box: Box,
+        terms: Sequence[Terms],
+        reports: Sequence[Report],
         owners: Array,
-        descents: descent.Memory,
-        wanted: Array,
-        generations: Array,
+        finder: Array,
     ) -> tuple["Shares", Array]:
-        """Credit the stage that has improved the best point. Also give the next rows' owners.
-
-        The descents take the rows that they want, in the generations that they can afford. The
-        others share the rest.
+        """Credit the stage that has improved the best point. Also give each stage's fraction.
 
         Args:
             owners: the stage of each row of the batch that has come in.
-            wanted: marks the rows of the next batch that the descents want.
-            generations: of the whole run.
+            finder: that of the new best point.
         """
-        rows, spent = len(owners), jnp.sum(owners[None] == _STAGES[:, None], 1, dtype=box.dtype)
-        shares = self._credited(state, box, owners, spent, descents)
-        shared = rows * shares._fractions(descents, box)
-        allowance = self.allowance + shared[DESCENT] - spent[DESCENT]
+        best, stages = state.best, np.arange(len(terms), dtype=np.int32)
+        spent = jnp.sum(owners[None] == stages[:, None], axis=1, dtype=box.dtype)
+        # A gain within the noise or the last digits is no reason to change course.
+        noise = jnp.max(_column([report.noise for report in reports], box))
+        unresolved = noise + _column([report.resolution for report in reports], box)
+        margins = jnp.finfo(best.value.dtype).eps ** 0.6 * abs(best.value) + unresolved.astype(
+            float
+        )
+        gained = best._replace(value=best.value + jnp.nan_to_num(margins)).beats(self.previous)
+        found = gained & (finder == stages)
 
-        left = generations - 1 - lax.rem(state.generation, generations)
-        turn = _TURN * jnp.maximum((box.n + 1) / rows, 1)
-        closing = (left.astype(box.dtype) < turn) & (left < generations // 5) & (not box.noisy)
-        descending = wanted & ((allowance > 0) | closing)
-        redrawn = rows * shared[COORDINATES] / (rows - shared[DESCENT])
-        redrawn = jnp.clip(redrawn, 1, max(rows - FEWEST_DRAWS, 1))
-        evolving = ~descending & (lax.iota(box.dtype, rows) + 1 > redrawn)
-        evolving &= jnp.sum(evolving, dtype=jnp.int32) >= FEWEST_DRAWS
-        owners = jnp.where(descending, DESCENT, jnp.where(evolving, EVOLUTION, COORDINATES))
-        return shares._replace(allowance=jnp.minimum(allowance, _most_allowance(box))), owners
-
-    def _credited(
-        self, state: State, box: Box, owners: Array, spent: Array, descents: descent.Memory
-    ) -> "Shares":
-        best, rows = state.best, len(owners)
-        finder = owners.at[state.best_evaluation - state.generation * rows].get(mode="clip")
-        # A gain within the noise or the last digits is no reason to change course, and nor is one
-        # that is finer than the descents can see.
-        noise = descents.noise + jnp.where(finder == DESCENT, descents.resolution(box), 0)
-        margin = jnp.finfo(best.value.dtype).eps ** 0.6 * abs(best.value) + noise.astype(float)
-        gained = best._replace(value=best.value + jnp.nan_to_num(margin)).beats(self.previous)
-        found = gained & (finder == _STAGES)
-
-        lifetimes = np.array(_LIFETIMES, box.dtype) * (box.n + 1)
+        lifetimes = np.array([own.lifetime for own in terms], box.dtype) * (box.n + 1)
         success = jnp.where(found, 1, self.success * jnp.exp(-spent / lifetimes))
         gain = (self.previous.feasible_value - best.feasible_value).astype(box.dtype)
         gains = (1 - 1 / _RECENT) * self.gains
         gains += jnp.where(found & jnp.isfinite(gain), gain / spent, 0) / _RECENT
-        return Shares(success, gains, self.allowance, best.without_x())
+        shares = Shares(success, gains, self.allowances - spent, best.without_x())
+        return shares, shares._fractions(terms, reports, box)
 
-    def _fractions(self, descents: descent.Memory, box: Box) -> Array:
-        """Weigh each success by its gain, except evolution's, whose gains come late."""
-        # A descent that has been overtaken counts by its own progress: it may soon lead again.
-        own = descents.progress / (box.n + 1)
-        gains = jnp.maximum(self.gains, jnp.where(_STAGES == DESCENT, own, 0))
+    def allotted(
+        self, fractions: Array, terms: Sequence[Terms], wanted: Sequence[Array], closing: Array
+    ) -> tuple["Shares", Array]:
+        """Give the owners of the next rows.
+
+        Args:
+            wanted: marks the rows that each stage wants.
+            closing: the evaluations that are left if the run is near its end, or else ∞.
+        """
+        rows = len(wanted[0])
+        allowances = self.allowances + rows * fractions
+        owners = _in_proportion(fractions, terms, rows)
+        taken = jnp.zeros(rows, bool)
+        for index, own in enumerate(terms):
+            if own.turns is not None:
+                its_turn = (allowances[index] > 0) | (closing < own.turns.closing)
+                owners = jnp.where(wanted[index] & its_turn & ~taken, index, owners)
+                taken |= owners == index
+        sharing = [index for index, own in enumerate(terms) if own.turns is None]
+        for index in sharing[1:]:
+            too_few = jnp.sum(owners == index, dtype=jnp.int32) < terms[index].fewest
+            owners = jnp.where((owners == index) & too_few, sharing[0], owners)
+        most = jnp.asarray([own.turns.most if own.turns else 0 for own in terms], fractions.dtype)
+        return self._replace(allowances=jnp.minimum(allowances, most)), owners
+
+    def _fractions(self, terms: Sequence[Terms], reports: Sequence[Report], box: Box) -> Array:
+        """Weigh each success by its gain."""
+        # A stage that has been overtaken counts by its own progress: it may soon lead again.
+        gains = jnp.maximum(self.gains, _column([report.progress for report in reports], box))
         most = jnp.maximum(gains, jnp.max(self.gains))
-        relative = jnp.where((gains == most) | (_STAGES == EVOLUTION), 1, gains / most)
-        weights = np.array(_WEIGHTS, box.dtype) * (1 + _BOOST * self.success * relative)
-        if (specialist := _specialist(box)) is not None:
-            weights += jnp.where(specialist == _STAGES, _BOOST * max(_WEIGHTS), 0).astype(box.dtype)
+        late = np.array([own.late for own in terms])
+        relative = jnp.where((gains == most) | late, 1, gains / most)
+        plain = np.array([own.weight for own in terms], box.dtype)
+        favour = np.array([own.specialist * _BOOST * plain.max() for own in terms], box.dtype)
+        weights = plain * (1 + _BOOST * self.success * relative) + favour
         return weights / jnp.sum(weights)
 
 
-def _specialist(box: Box) -> np.int32 | None:
-    """Name the stage that alone suits the problem. It never weighs less than a successful one."""
-    if box.noisy:  # evolution's better points then seldom show as better values
-        return EVOLUTION
-    return DESCENT if is_structured(box) else None
+def _in_proportion(fractions: Array, terms: Sequence[Terms], rows: int) -> Array:
+    """Give each stage that takes no turns a block of rows, in their order."""
+    sharing = [index for index, own in enumerate(terms) if own.turns is None]
+    sizes = rows * fractions / sum(fractions[index] for index in sharing)
+    owners, edge = jnp.full(rows, sharing[0], jnp.int32), jnp.zeros((), fractions.dtype)
+    for place, index in enumerate(sharing[:-1], 1):
+        room = rows - sum(terms[later].fewest for later in sharing[place:])
+        edge = jnp.maximum(jnp.minimum(edge + sizes[index], room), edge + terms[index].fewest)
+        owners = jnp.where(lax.iota(edge.dtype, rows) + 1 > edge, sharing[place], owners)
+    return owners
 
 
-def _most_allowance(box: Box) -> Array:
-    return _OPENING / (box.n + 1) + _TURN * (box.n + 1)
+def _column(values: Sequence[Any], box: Box) -> Array:
+    return jnp.stack([jnp.asarray(value).astype(box.dtype) for value in values])

@@ -3,13 +3,36 @@
 import abc
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from ..._backend.pytree import pytree, static
 from ..._backend.random import Draws
+from ..._problem.evaluations import Evaluations
 from ..._problem.points import Points
-from ..method import Method, State
+from ..method import Method
+from ..state import State
 from .box import Box
+
+
+class Turns(NamedTuple):
+    """Of a stage that needs particular rows all at once, and so saves up its share of them."""
+
+    opening: Array  # evaluations that it may spend at first
+    most: Array  # that it can save up
+    closing: Array | float  # that it gets at the end of a run
+
+
+class Terms(NamedTuple):
+    """On what terms a stage shares the batch."""
+
+    weight: float  # which a success multiplies
+    lifetime: float  # a success fades over so many times n + 1 of its evaluations
+    credit: Any = 0.0  # the success that it begins with, from 0 to 1
+    late: bool = False  # its gains come late, so a success counts however small
+    specialist: bool = False  # it alone suits the problem, so it weighs as if always successful
+    fewest: int = 1  # rows from which it can learn
+    turns: Turns | None = None
 
 
 class Proposal(NamedTuple):
@@ -18,12 +41,28 @@ class Proposal(NamedTuple):
     wanted: Array  # marks the rows that are worth evaluating
 
 
+class Report(NamedTuple):
+    """What a stage has found out from a batch."""
+
+    optimum: Any = float("inf")  # the value at which an independent search has ended
+    explored: Any = True  # whether it has had time to find more than the others
+    progress: Any = 0.0  # its own recent gain for one evaluation, though it may not lead
+    noise: Any = 0.0  # the gain that would mean nothing, from any stage
+    resolution: Any = 0.0  # and what more would mean nothing from this one
+
+
 @pytree
 class Stage(Method):
     """A part of `AdaptivePSS`, which also runs alone. Stages share only the run's best point."""
 
     population: int = static(default=30)
     iterations: int = static(default=999)
+    generations: Any = None  # to plan for, which may be traced; by default its own
+    has_region = False
+    _reads_evaluations = True
+
+    def terms(self, box: Box) -> Terms:
+        return Terms(weight=1, lifetime=60)
 
     @abc.abstractmethod
     def proposal(self, state: State, box: Box) -> Proposal:
@@ -31,9 +70,9 @@ class Stage(Method):
 
     @abc.abstractmethod
     def learn(
-        self, state: State, box: Box, batch: Points, own: Array, bits: Array
-    ) -> tuple[Any, Array]:
-        """Give the new memory, and the value at which an independent search has ended, or ∞.
+        self, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
+    ) -> tuple[Any, Report]:
+        """Give the new memory, and what it has found.
 
         Args:
             own: marks the rows of `batch` that hold what the stage proposed there.
@@ -44,24 +83,40 @@ class Stage(Method):
         """Give the point that the stage expects to be best."""
         return state.best.x
 
+    @property
+    def horizon(self) -> Array:
+        planned = self.iterations + 1 if self.generations is None else self.generations
+        return jnp.asarray(planned, jnp.int32)
+
     def propose(self, state: State, draws: Draws) -> Array:
         box = Box.around(state.space)
         x, logarithmic, _ = self.proposal(state, box)
         return box.magnitudes.to_linear(x, logarithmic)
 
-    def update(self, state: State, batch: Points, draws: Draws) -> Any:
+    def update(self, state: State, batch: Any, draws: Draws) -> Any:
         box = Box.around(state.space)
-        own = self.proposal(state, box).wanted
-        return self.learn(state, box, batch, own, random_words(batch, draws))[0]
+        own = answered(self.proposal(state, box).wanted, batch, False)
+        return self.learn(state, box, batch, own, random_words(self, box, draws))[0]
 
 
-def is_cold(state: State, rows: int) -> Array:
+def answered(rows: Array, batch: Evaluations, otherwise: Any) -> Array:
+    """Carry something known of each asked row over to the rows of a batch that answer them."""
+    rows = jnp.pad(rows, (0, len(batch.x) - len(rows)), constant_values=otherwise)
+    return rows if batch.asked is None else jnp.where(batch.asked, rows, otherwise)
+
+
+def new_best(state: State, batch: Evaluations) -> Array:
+    """Mark the row that has just become the best point, if any has."""
+    rows = lax.iota(jnp.int32, len(batch.x))
+    return (rows == Points.of(batch).leader()) & (state.stalled == 0)
+
+
+def is_cold(state: State) -> Array:
     """Say whether the best point is merely the best of this batch, and not a user's own."""
-    earlier = state.best_evaluation < state.generation * rows
-    return ~(state.best.informative & (earlier | (state.start is not None)))
+    drawn = (state.stalled == 0) & (state.generation >= 0) & (state.start is None)
+    return drawn | ~state.best.informative
 
 
-def random_words(batch: Points, draws: Draws) -> Array:
+def random_words(method: Method, box: Box, draws: Draws) -> Array:
     """Draw once for all stages, since each draw is slow to compile."""
-    rows, n = batch.x.shape
-    return draws.bits(max(rows, 2) * (n + 4))
+    return draws.bits(max(method.population, 2) * (box.size + 4))

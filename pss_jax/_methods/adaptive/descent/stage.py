@@ -11,17 +11,21 @@ from jax import Array, lax
 from ...._backend.pytree import pytree
 from ...._backend.random import unit
 from ...._backend.transforms import when
+from ...._problem.evaluations import Evaluations
 from ...._problem.points import Points, select
 from ...._problem.space import Space
-from ...method import State, unevaluated
-from ..box import Box
-from ..stage import Proposal, Stage, is_cold
+from ...state import State, unevaluated
+from ...told import constraint_table
+from ..box import Box, is_structured
+from ..stage import Proposal, Report, Stage, Terms, Turns, is_cold, new_best
 from . import levenberg
 from .iteration import Iterate
 from .starts import Start, draw_start, revival
 from .stencil import Stencil, fits_residuals
 
 _MOST_LANES = 6
+_TURN = 15  # iterations with which the descents open a run and close it
+_OPENING = 4000  # over n + 1: more evaluations at first, since few variables allow many starts
 _LEAST_SHARE = 0.01  # of a step, which counts towards the `resolution`
 
 
@@ -72,6 +76,17 @@ class Descent(Stage):
         lanes = min(max((self.population - 1) // (space.size + 1), 1), _MOST_LANES)
         return lanes, max((self.population - 1) // lanes, 1)
 
+    def terms(self, box: Box) -> Terms:
+        iteration = box.n + 1
+        most = _OPENING / iteration + _TURN * iteration
+        turns = Turns(most, most, _TURN * jnp.maximum(iteration, self.population))
+        if box.noisy:  # which differences seldom survive, so they get a try only if that is cheap
+            budget = self.horizon.astype(box.dtype) * self.population
+            return Terms(
+                1.5, 30, turns=Turns(jnp.minimum(most, budget / 10 - 5 * iteration), most, 0)
+            )
+        return Terms(1.5, 30, credit=1.0, specialist=is_structured(box), turns=turns)
+
     def start(self, space: Space) -> Memory:
         box, (count, _) = Box.around(space), self._layout(space)
         iterate = Iterate.blank(box)
@@ -83,7 +98,7 @@ class Descent(Stage):
         count, size = self._layout(box)
 
         def block(lane: Lane) -> Proposal:
-            wanted = lax.iota(jnp.int32, size) < lane.stencil.left(box)
+            wanted = lane.stencil.wanted(size, box)
             logarithmic = jnp.broadcast_to(lane.start.logarithmic, (size, 1))
             return Proposal(lane.stencil.points(size, box), logarithmic, wanted)
 
@@ -95,42 +110,43 @@ class Descent(Stage):
         return jax.tree.map(as_batch, jax.vmap(block)(state.memory.lanes))
 
     def learn(
-        self, state: State, box: Box, batch: Points, own: Array, bits: Array
-    ) -> tuple[Memory, Array]:
+        self, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
+    ) -> tuple[Memory, Report]:
         memory, best, (count, size) = state.memory, state.best, self._layout(box)
         values = batch.value[:, None]
-        if state.batch_constraints is not None:
+        if (constraints := constraint_table(batch, box)) is not None:
             # A constraint of -∞ is met, and must not turn sums into NaN.
-            values = jnp.concatenate([values, jnp.maximum(state.batch_constraints, -1e30)], axis=1)
+            values = jnp.concatenate([values, jnp.maximum(constraints, -1e30)], axis=1)
+        residuals = batch.residuals if fits_residuals(box) else None
+        if fits_residuals(box) and residuals is None:
+            residuals = jnp.full((len(values), box.residuals), jnp.nan)
 
         def in_blocks(table: Array) -> Array:
-            return table[-count * size :].astype(box.dtype).reshape(count, size, table.shape[1])
+            rows = table[self.population - count * size : self.population]
+            return rows.reshape(count, size, *table.shape[1:])
 
-        residuals = state.batch_residuals if fits_residuals(box) else None
-        blocks = jax.tree.map(in_blocks, (values, residuals))
-        # Points after one that is missing are asked for again.
-        missing = ~own[-count * size :].reshape(count, size)
-        arrived = jnp.min(jnp.where(missing, lax.iota(jnp.int32, size)[None], size), axis=1)
-
-        row = state.best_evaluation - state.generation * self.population
-        found = (row >= 0) & own.at[row].get(mode="clip")
+        blocks = jax.tree.map(lambda a: in_blocks(a.astype(box.dtype)), (values, residuals))
+        arrived = in_blocks(own)
+        finds = jnp.any(in_blocks(own & new_best(state, batch)), axis=1)
         if box.step is not None:
             # A descent that moves stepped variables may leave its find behind.
             loose = jnp.any(jax.vmap(Start.loose, (0, None))(memory.lanes.start, box), axis=1)
-            lane = (row - (self.population - count * size)) // size
-            found &= ~(loose.at[lane].get(mode="clip") & jnp.any(box.continuous))
+            finds &= ~(loose & jnp.any(box.continuous))
+        found = jnp.any(finds)
         unpolished = best.beats(memory.polished) & ~found
         polish = (np.arange(count) == 0) & unpolished
         u = unit(bits[: count * (2 * box.size + 4)], box.dtype).reshape(count, -1)
         opening, centre = ~memory.polished.informative, box.lower + box.width / 2
         # A first batch says little about more variables than it has rows.
         doubt = jnp.maximum(1 - self.population / box.n, 0)
-        doubt = jnp.where(opening & is_cold(state, self.population), doubt, 0)
+        doubt = jnp.where(opening & is_cold(state), doubt, 0)
         origin = best._replace(x=best.x + doubt * (centre - best.x))
         advance = functools.partial(_advance, best=origin, opening=opening, box=box)
         lanes, ended, optima = jax.vmap(advance)(memory.lanes, blocks, arrived, polish, u)
         polished = select(found | ended[0], best.without_x(), memory.polished)
-        return Memory(lanes, polished), jnp.min(optima)
+        memory = Memory(lanes, polished)
+        progress = memory.progress / (box.n + 1)
+        return memory, Report(jnp.min(optima), True, progress, memory.noise, memory.resolution(box))
 
 
 def _advance(

@@ -52,8 +52,8 @@ class Stencil(NamedTuple):
     first: Array  # from there to each variable's first neighbour; 0 if it does not move
     second: Array
     kind: Array
-    done: Array  # how many of the points have been evaluated
-    table: Array  # their values, a row for each
+    done: Array  # how many of the points have been evaluated, up to the first that has not
+    table: Array  # their values, a row for each; NaN until then
     residuals: Array | None = None  # likewise, but only at the centre and the first neighbours
 
     @classmethod
@@ -77,7 +77,8 @@ class Stencil(NamedTuple):
         first = jnp.where(x + length <= box.upper, length, -length)
         second = jnp.where((x - first >= box.lower) & (x - first <= box.upper), -first, 2 * first)
         first, second = (box.snap(x + offset) - x for offset in (first, second))
-        return self._replace(centre=x, first=first, second=second, kind=kind, done=0 * self.done)
+        blank = {"done": 0 * self.done, "table": jnp.full_like(self.table, jnp.nan)}
+        return self._replace(centre=x, first=first, second=second, kind=kind, **blank)
 
     def _numbers(self, box: Box) -> Array:
         """Count the variables that move, from 1."""
@@ -88,6 +89,11 @@ class Stencil(NamedTuple):
         count = self._numbers(box)[-1]
         second = jnp.where(self.kind == PROBED, count + PROBES, self.kind * count)
         return 1 + count + second - self.done
+
+    def wanted(self, rows: int, box: Box) -> Array:
+        """Mark those of the next points that are yet to be evaluated."""
+        row = lax.iota(jnp.int32, rows)
+        return (row < self.left(box)) & jnp.isnan(_rows(self.table[:, 0], self.done + row))
 
     def points(self, rows: int, box: Box) -> Array:
         """Give the next points."""
@@ -105,15 +111,18 @@ class Stencil(NamedTuple):
         lengths = jnp.where(box.continuous, parts * box.width, 0)
         return jnp.where(self.centre < box.lower + box.width / 2, lengths, -lengths)
 
-    def filled(self, rows: Array, residuals: Array | None, count: Array) -> "Stencil":
-        """Take in the values of the next `count` points, which are the first of `rows`."""
+    def filled(self, rows: Array, residuals: Array | None, arrived: Array) -> "Stencil":
+        """Take in the values of those of the next points that have `arrived`."""
 
         def continued(table: Array, rows: Array) -> Array:
             row = lax.iota(jnp.int32, len(table)) - self.done
-            return jnp.where((row >= 0)[:, None], _rows(rows, row), table)
+            new = (row >= 0) & (row < len(rows)) & _rows(arrived, row)
+            return jnp.where(new[:, None], _rows(rows, row), table)
 
         table, residuals = jax.tree.map(continued, (self.table, self.residuals), (rows, residuals))
-        return self._replace(done=self.done + count, table=table, residuals=residuals)
+        places = lax.iota(jnp.int32, len(table))
+        done = jnp.min(jnp.where(jnp.isnan(table[:, 0]), places, len(table)))
+        return self._replace(done=done, table=table, residuals=residuals)
 
     def model(self, last: Model, box: Box) -> Model:
         """Fit a parabola along each variable. A forward stencil takes the `last` curvatures."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._backend.linalg import divide, dot
+from ...._backend.linalg import divide, dot, ridge
 from ..box import Box
 
 LARGEST_SIZE = 0.3
@@ -91,6 +91,19 @@ class Gaussian(NamedTuple):
         pull = back * divide(1, self.variances)[None]
         change, excess = _times(pull, self.factor), jnp.sum(pull * back, axis=1)
         return Sample(z + change * divide(excess, jnp.sum(change**2, axis=1))[:, None], excess == 0)
+
+    def injected(self, x: Array, box: Box) -> Sample:
+        """Find the z of any points, shortened to what a draw could have been (Hansen 2011)."""
+        offsets = (x - self.mean[None]) * divide(1, self.units(box))[None]
+        if self.factor.ndim == 1:
+            z = divide(offsets, self.factor[None])
+        else:
+            slight = jnp.sqrt(jnp.finfo(box.dtype).eps)
+            size = self.size(box)
+            z = ridge(self.factor / size, offsets / size, jnp.full(box.size, slight, box.dtype))
+        longest = jnp.sqrt(box.n) + 2 * box.n / (box.n + 2)
+        shortened = z * jnp.fmin(longest / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
+        return Sample(jnp.nan_to_num(shortened), jnp.zeros(len(x), bool))
 
     def learnt(self, sample: Sample, weights: Weights, stride: Array, box: Box) -> "Gaussian":
         """Move toward the better half of the draws.

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...._problem.evaluations import Evaluations
 from ...._problem.points import Points, select
-from ...method import State, unevaluated
+from ...state import State, unevaluated
+from ...told import constraint_table
 from ..box import Box
 from .gaussian import Gaussian, Sample, Weights
 from .lagrangian import Lagrangian
@@ -36,12 +38,12 @@ class Search(NamedTuple):
         return cls(gaussian, lagrangian, logarithmic, parents, nothing, zero, independent, slowing)
 
     def adapted(
-        self, state: State, box: Box, batch: Points, sample: Sample, own: Array
+        self, state: State, box: Box, batch: Evaluations, sample: Sample, own: Array
     ) -> tuple["Search", Array]:
         """Learn from the `own` rows of a batch. Also say whether there is no use in going on."""
         count, size = jnp.sum(own, dtype=jnp.int32), self.gaussian.size(box)
-        drawn = select(own, batch.without_x(), unevaluated(box).without_x())
-        lagrangian, levels = self._levels(state, box, drawn, own)
+        drawn = select(own, Points.of(batch).without_x(), unevaluated(box).without_x())
+        lagrangian, levels = self._levels(constraint_table(batch, box), box, drawn, own)
         ranks = levels.ranks(first=own)
         weights = Weights.of(ranks, count, box.dtype)
         parents = jnp.minimum(self.parents, _PARENTS_FOR_SIZE * jnp.sqrt(size))
@@ -72,10 +74,10 @@ class Search(NamedTuple):
         return jnp.all((distances < _SETTLED) & (size < _SETTLED) & ~self.logarithmic)
 
     def _levels(
-        self, state: State, box: Box, drawn: Points, own: Array
+        self, constraints: Array | None, box: Box, drawn: Points, own: Array
     ) -> tuple[Lagrangian | None, Points]:
         """Give the levels by which to rank a batch."""
-        constraints, limits = state.batch_constraints, box.limits
+        limits = box.limits
         if self.lagrangian is None:
             return None, drawn
         assert constraints is not None and limits is not None and drawn.violation is not None

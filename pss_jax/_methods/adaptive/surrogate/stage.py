@@ -13,12 +13,13 @@ from jax import Array
 from ...._backend.linalg import dot, spread_out
 from ...._backend.pytree import pytree
 from ...._backend.random import gaussian, unit
+from ...._problem.evaluations import Evaluations
 from ...._problem.points import Points, select
 from ...._problem.space import Space
-from ...method import State
+from ...state import State
 from ..box import Box
 from ..evolution.gaussian import LEAST_DEVIATION
-from ..stage import Proposal, Stage
+from ..stage import Proposal, Report, Stage
 from .ellipsoid import Ellipsoid
 from .quadratic import coefficients, fit, least_point
 
@@ -45,6 +46,8 @@ class Memory(NamedTuple):
 class Surrogate(Stage):
     """It needs whole batches, and has no use for constraints."""
 
+    has_region = True
+
     def start(self, space: Space) -> Memory:
         size = 2 * max(coefficients(space.size), self.population)
         x, zero = jnp.zeros((size, space.size), space.dtype), jnp.zeros((), jnp.int32)
@@ -67,11 +70,12 @@ class Surrogate(Stage):
         return select(memory.searches > 0, corners, (box.lower, box.upper))
 
     def learn(
-        self, state: State, box: Box, batch: Points, own: Array, bits: Array
-    ) -> tuple[Memory, Array]:
+        self, state: State, box: Box, told: Evaluations, own: Array, bits: Array
+    ) -> tuple[Memory, Report]:
         """Refit the model and step on it, or start again if there is no more to gain."""
         best, before, first = state.best, state.memory, state.memory.searches == 0
-        z = gaussian(bits[: batch.x.size], box.dtype).reshape(batch.x.shape)
+        batch = Points.of(told)
+        z = gaussian(bits[: before.rows.size], box.dtype).reshape(before.rows.shape)
         z = spread_out(jnp.where(box.free[None], z, 0).at[0].set(0))
         viewed = jax.vmap(box.magnitudes.view, (0, None))(batch.x, before.logarithmic)
         # Any point tells the model something, and so does a best point from before the first batch.
@@ -80,7 +84,8 @@ class Surrogate(Stage):
         usable = usable.put(-1, select(earlier, best, usable.take(-1)))
         memory = _stepped(before, usable, z, box)
         # The best point is evaluated once more, which shows any noise.
-        rows = memory.rows.at[-1].set(jnp.where(first & best.informative, best.x, memory.rows[-1]))
+        again = first & best.informative & (state.generation >= 0)
+        rows = memory.rows.at[-1].set(jnp.where(again, best.x, memory.rows[-1]))
         memory = memory._replace(rows=rows, searches=jnp.maximum(before.searches, 1))
 
         record, eps = jnp.min(memory.archive.value), float(jnp.finfo(box.dtype).eps)
@@ -92,7 +97,8 @@ class Surrogate(Stage):
         fresh = self._successor(memory, best, z, unit(bits[-box.size - 1 :], box.dtype), box)
         memory = select(converged | hopeless | stalled, fresh, memory)
         learning = jnp.any(own) | first | (not box.noisy)  # but not the repeats of a race
-        return select(learning, memory, before), jnp.where(learning & converged, record, jnp.inf)
+        memory, optimum = select(learning, memory, before), jnp.where(converged, record, jnp.inf)
+        return memory, Report(jnp.where(learning, optimum, jnp.inf), memory.searches > 1)
 
     def _successor(self, memory: Memory, best: Points, z: Array, u: Array, box: Box) -> Memory:
         """Begin anywhere, or in the other view at the best point, from n + 1 uniform numbers."""

@@ -1,1 +1,0 @@
-"""Curve fitting with SciPy's conventions."""

@@ -1,0 +1,1 @@
+"""Evaluate a `Problem` by real calls of its functions, in Python or in workers."""

@@ -1,0 +1,103 @@
+"""The compiled steps of a run on the host: ask and tell round real calls, or many generations."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.compile import QUICK_TO_COMPILE, call
+from .._drivers.generations import generations
+from .._drivers.job import Job
+from .._drivers.stopping import StopRules
+from .._methods import told
+from .._methods.method import Method
+from .._methods.state import State
+from .._problem.evaluations import Evaluations
+from .._problem.space import Space
+from .compiling.program import Program
+
+LONGEST_STRETCH = 4096  # generations in one compiled call
+# One run of a method takes less time than compiling it.
+_call = functools.partial(call, tuning=QUICK_TO_COMPILE)
+
+
+def begin(key: Array, job: Job) -> State:
+    if job.x0 is None:  # which has to be counted against the real budget
+        job = job._replace(method=job.method._for_any_budget(jax.eval_shape(Space.of, job.problem)))
+    return _call(_init, key, job)
+
+
+def ask(state: State, method: Method) -> np.ndarray:
+    return np.asarray(_call(_ask, state, method))
+
+
+def sized(state: State, method: Method, batch: Evaluations) -> State:
+    """Make room for the residuals and the constraints, so that `tell` compiles only once."""
+    sizes = told.sizes(batch, state.space)
+    return _call(_resized, state, method, **sizes) if sizes else state
+
+
+def tell(state: State, job: Job, batch: Evaluations) -> tuple[State, np.ndarray, float, int]:
+    """Give the new state, its candidates, its best value and the stop rule that holds."""
+    state, batch = sized(state, job.method, batch), _for_jax(batch, state.space)
+    state, candidates, summary = _call(_tell_and_ask, state, job.method, job.stop, batch)
+    best, reason = np.asarray(summary).tolist()
+    return state, np.asarray(candidates), best, int(reason)
+
+
+def recall(state: State, method: Method, earlier: Evaluations) -> State:
+    return _call(_recall, state, method, _for_jax(earlier, state.space))
+
+
+def stretch(state: State, job: Job, program: Program, until: int) -> tuple[State, list[float], int]:
+    """Go on to generation `until` in one program. Give the state, the history and the stop rule."""
+    end, history, reason = _call(_generations, state, job, program, np.int32(until))
+    done = int(end.generation) - int(state.generation)
+    return end, np.asarray(history)[:done].tolist(), int(reason)
+
+
+def _for_jax(batch: Evaluations, space: Space) -> Evaluations:
+    """Send no more than is needed, since each array that crosses to the device costs time."""
+    value, violation = batch.value, None
+    if space.constrained:
+        # An infeasible point without a value still shows the way to the feasible ones.
+        excused = np.isnan(value) & (batch.skipped | (batch.failure != ""))
+        value = np.where(excused, -np.inf if space.maximize else np.inf, value)
+        violation = batch.violation
+    return batch._replace(
+        value=value, violation=violation, constraints=None, skipped=None, failure=None
+    )
+
+
+def _init(key: Array, job: Job) -> State:
+    return job.method.init(key, job.problem, job.x0)
+
+
+def _ask(state: State, method: Method) -> Array:
+    return method._candidates(state)
+
+
+def _resized(state: State, method: Method, **sizes: Any) -> State:
+    return method._resized(state, **sizes)
+
+
+def _recall(state: State, method: Method, earlier: Evaluations) -> State:
+    return method._recall(state, earlier)
+
+
+def _tell_and_ask(
+    state: State, method: Method, stop: StopRules, batch: Evaluations
+) -> tuple[State, Array, Array]:
+    state = method._tell(state, batch)
+    summary = jnp.stack([state.fun, stop.reason(state, method).astype(float)])
+    return state, method._candidates(state), summary
+
+
+def _generations(
+    state: State, job: Job, program: Program, until: Array
+) -> tuple[State, Array, Array]:
+    end, rows = generations(state, job, lambda _, x: program(x), LONGEST_STRETCH, until)
+    return end.state, rows["history"], end.reason

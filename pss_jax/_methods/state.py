@@ -1,0 +1,79 @@
+"""A search between two generations."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend.pytree import pytree
+from .._problem.points import Points
+from .._problem.space import Space
+
+
+@pytree
+class State:
+    """A search between two generations.
+
+    `x`, `fun`, `violation`, `inequalities` and `equalities` describe its best point. The last two
+    are None if the problem has none, and NaN if `tell` was given only that point's violation.
+    `standard_error` is as in a `Result`.
+    """
+
+    key: Array  # (2,), of the run's random stream
+    generation: Array  # how many generations have been told
+    space: Space
+    best: Points  # its x is (n,)
+    best_evaluation: Array  # which evaluation found it, counted from 0; negative if an earlier one
+    stalled: Array  # generations since it last improved
+    memory: Any  # the method's own
+    start: Array | None = None  # (rows, n) of x0, which replace the first candidates
+    exact: Array | None = None  # (n,): the best as evaluated, where a logarithm would round it
+    best_constraints: Array | None = None  # (m + p,): the inequalities and then the equalities
+    standard_error: Array | None = None  # of `fun`, where that is a mean of noisy values
+
+    @property
+    def x(self) -> Any:
+        return self.space.unravel(self._flat_x)
+
+    @property
+    def _flat_x(self) -> Array:
+        return self.best.x if self.exact is None else self.exact
+
+    @property
+    def fun(self) -> Array:
+        return -self.best.value if self.space.maximize else self.best.value
+
+    @property
+    def violation(self) -> Array:
+        violation = self.best.violation
+        return jnp.zeros_like(self.best.value) if violation is None else violation
+
+    @property
+    def inequalities(self) -> Array | None:
+        counts, values = self.space.counts, self.best_constraints
+        if counts is None or values is None or not counts.inequalities:
+            return None
+        return values[..., : counts.inequalities]
+
+    @property
+    def equalities(self) -> Array | None:
+        counts, values = self.space.counts, self.best_constraints
+        if counts is None or values is None or not counts.equalities:
+            return None
+        return values[..., counts.inequalities :]
+
+    def replace(self, **changes: Any) -> "State":
+        return dataclasses.replace(self, **changes)
+
+
+def unevaluated(space: Space, *rows: int) -> Points:
+    """Make placeholders inside the box that any successful evaluation beats.
+
+    Args:
+        space: the state's.
+        *rows: the leading shape; none for one point.
+    """
+    worst = jnp.full(rows, jnp.inf, float)
+    corner = jnp.broadcast_to(space.encode(space.least), (*rows, space.size))
+    return Points(corner, worst, worst if space.constrained else None)

@@ -1,0 +1,100 @@
+"""Read what `tell` was given, and put evaluations in the terms that methods search in."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem.constraints import Counts
+from .._problem.evaluations import Evaluations, violation
+from .._problem.space import Space
+
+
+def checked(
+    space: Space, candidates: Any, values: Any, violations: Any, inequalities: Any, equalities: Any
+) -> Evaluations:
+    """A point outside the bounds cannot be the answer, so it counts as failed."""
+    x, values = space.ravel(candidates, "candidates"), jnp.asarray(values, float)
+    rows, residuals = len(x), None
+    itemised = inequalities is not None or equalities is not None
+    if space.constrained != (itemised or violations is not None):
+        raise ValueError(
+            "give violations, or inequalities and equalities, if the problem has constraints,"
+            " and only then"
+        )
+    if space.residuals is not None:
+        if values.ndim != 2 or values.shape != (rows, space.residuals or values.shape[1]):
+            shape = f"({rows}, {space.residuals or 'r'})"
+            raise ValueError(f"values must be the residuals, of shape {shape}, got {values.shape}")
+        values, residuals = jnp.sum(values**2, axis=1), values
+    if itemised:
+        inequalities = _table("inequalities", inequalities, rows)
+        equalities = _table("equalities", equalities, rows)
+    if violations is not None:
+        violations = _column("violations", violations, rows)
+    values = jnp.where(space.contains(x), _column("values", values, rows), jnp.nan)
+    return Evaluations(x, values, violations, inequalities, equalities, residuals)
+
+
+def sizes(told: Evaluations, space: Space) -> dict[str, Any]:
+    """Give the numbers of constraints and of residuals, where only `told` shows them."""
+    found: dict[str, Any] = {}
+    if told.inequalities is not None:
+        counts = Counts(told.inequalities.shape[-1], told.equalities.shape[-1])
+        if space.counts is None:
+            found["counts"] = counts
+        elif counts != space.counts:
+            raise ValueError(
+                "the problem has {} inequalities and {} equalities, got {} and {}".format(
+                    *space.counts, *counts
+                )
+            )
+    if told.residuals is not None:
+        if not space.residuals:
+            found["residuals"] = told.residuals.shape[-1]
+        elif told.residuals.shape[-1] != space.residuals:
+            raise ValueError("the objective must give as many residuals at every point")
+    return found
+
+
+def for_search(told: Evaluations, space: Space) -> Evaluations:
+    failed, violations = jnp.isnan(told.value), None
+    value = jnp.where(failed, jnp.inf, -told.value if space.maximize else told.value)
+    if space.constrained:
+        violations = told.violation
+        if violations is None:
+            violations = violation(told.inequalities, told.equalities, space.tolerance, jnp)
+        violations = jnp.where(failed | jnp.isnan(violations), jnp.inf, jnp.maximum(violations, 0))
+    return told._replace(x=jax.vmap(space.encode)(told.x), value=value, violation=violations)
+
+
+def constraint_table(batch: Evaluations, space: Space) -> Array | None:
+    """Give each constraint's value side by side, made up from the violation if need be."""
+    if batch.inequalities is not None:
+        return jnp.hstack([batch.inequalities, batch.equalities])
+    return None if space.limits is None else space.limits.stand_in(batch.violation)
+
+
+def padded(told: Evaluations, rows: int) -> Evaluations:
+    """Fill up with failed evaluations of the same points."""
+    if (count := len(told.value)) >= rows:
+        return told
+    told = told.take(jnp.arange(rows, dtype=jnp.int32) % count)
+    return told._replace(value=told.value.at[count:].set(jnp.nan))
+
+
+def _table(name: str, values: Any, rows: int) -> Array:
+    table = jnp.zeros((rows, 0)) if values is None else jnp.asarray(values)
+    if table.dtype == bool:
+        raise TypeError(f"{name} must be numbers, not booleans")
+    if table.ndim not in (1, 2) or len(table) != rows:
+        raise ValueError(f"{name} must have shape ({rows}, m), got {table.shape}")
+    return (table[:, None] if table.ndim == 1 else table).astype(float)
+
+
+def _column(name: str, values: Any, rows: int) -> Array:
+    column = jnp.asarray(values, float)
+    if column.shape != (rows,):
+        raise ValueError(f"{name} must have shape {(rows,)}, got {column.shape}")
+    return column

@@ -1,1 +1,0 @@
-"""`minimize`: any Python function, with SciPy's conventions."""

@@ -1,0 +1,1 @@
+"""`minimize` and `curve_fit`: SciPy's arguments in, and the result in SciPy's terms."""

@@ -1,0 +1,195 @@
+"""The front door for SciPy users."""
+
+import contextlib
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+
+from .._backend.checks import number
+from .._drivers.capacity import require_memory_on_host
+from .._drivers.job import Job
+from .._drivers.result import Record
+from .._drivers.stopping import StopRules
+from .._host import driver, steps
+from .._host.checkpointer import Checkpointer
+from .._host.problem import common_keys, current_settings, functions_of, outline
+from .._host.search import Search
+from .._host.workers.choose import evaluator_for
+from .._host.workers.deadline import Deadline
+from .._methods.adaptive.method import AdaptivePSS
+from .._methods.by_name import as_method
+from .._methods.method import Method
+from .._problem.problem import Problem
+from .._problem.space import layout_of
+from .._storage.checkpoint import FilePath
+from . import conventions, report
+from .earlier import read_earlier
+from .points import read_start
+from .problem import count_variables, kept_feasible, problem_of
+
+
+def minimize(
+    fun: Callable[..., Any],
+    bounds: Any = None,
+    args: Any = (),
+    x0: Any = None,
+    method: Method | str | None = None,
+    max_evals: int | None = None,
+    seed: Any = 0,
+    integrality: Any = None,
+    constraints: Any = (),
+    vectorized: bool | str = False,
+    workers: Any = None,
+    callback: Callable[..., Any] | None = None,
+    *,
+    integer: Any = None,
+    log: Any = None,
+    step: Any = None,
+    categories: Mapping[Any, Sequence[Any]] | None = None,
+    least_squares: bool = False,
+    maximize: bool = False,
+    noisy: bool = False,
+    keep_feasible: bool = False,
+    equality_tolerance: float | None = None,
+    target: float | None = None,
+    patience: int | None = None,
+    tol: float | None = None,
+    max_time: float | None = None,
+    timeout: float | None = None,
+    jit: bool | None = None,
+    fast_math: bool | None = None,
+    rng: Any = None,
+    evaluated: Any = None,
+    record_evaluations: bool = False,
+    checkpoint: FilePath | None = None,
+    checkpoint_interval: float = 1.0,
+    progress: bool | None = None,
+    **others: Any,
+) -> Any:
+    """Minimise any Python function over a box, in float64, with SciPy's conventions.
+
+    Unless `jit=True`, the search sees the values that real calls give, `result.fun` is
+    `fun(result.x)` for a deterministic function, and a function with effects is called for every
+    evaluation.
+
+    Args:
+        fun: `fun(x, *args)` gives a scalar. Or, without `bounds`, a `Problem`, whose functions
+            need not be JAX code.
+        bounds: a (low, high) pair for each variable, as a list, an array or a DataFrame; a
+            `scipy.optimize.Bounds`; or a dict of such pairs, and then `x` is a dict too. An
+            infinite bound, or None, needs an `x0`.
+        args: further arguments of `fun`, as a tuple. Anything else is one argument.
+        x0: one point, or several, to evaluate first.
+        method: by default `AdaptivePSS`. A name, such as "PSS", has its default settings.
+        max_evals: the most evaluations: by default 30,000, or a given method's own number.
+        seed: an int, a JAX key, a NumPy generator, or None for a fresh one.
+        integrality: SciPy's name for `integer`.
+        constraints: SciPy's constraint objects or dicts. Each gets one point at a time.
+        vectorized: hand `fun` many points, for one value each: as rows if True or "rows", and in
+            SciPy's layout if "columns".
+        workers: a number of processes (-1 for every core), a map function or an executor.
+        callback: `callback(intermediate_result)` or `callback(x)`, after each generation. It
+            stops the search by returning True or raising StopIteration.
+        integer: marks the variables that are whole numbers: one flag for all, one for each, or
+            with a dict of bounds their names.
+        log: marks, like `integer`, the variables to search on a logarithmic scale.
+        step: each variable's grid spacing, counted from its lower bound; 0 for a continuous one.
+        categories: a dict from a further variable's name to its choices, which have no order. The
+            functions get the choice itself.
+        least_squares: `fun` gives residuals, and the sum of their squares is minimised.
+        maximize: seek the largest value.
+        noisy: `fun` gives another value each time. `AdaptivePSS` then returns the point with the
+            best mean, and as `fun` an estimate of that mean from fresh calls within the budget.
+        keep_feasible: never call `fun` at a point that breaks an inequality. A SciPy constraint's
+            own `keep_feasible` does so for the components that it marks.
+        equality_tolerance: how far an equality constraint may be missed: by default 1e-4, or a
+            `Problem`'s own.
+        target: stop at a feasible value this good.
+        patience: stop after this many generations without an improvement.
+        tol: stop once the restarts of `AdaptivePSS` keep ending this near the best value.
+        max_time: stop after this many seconds.
+        timeout: the seconds that one evaluation may take before it is ended and counts as failed.
+            Without `workers`, evaluations then run in one other process.
+        jit: True compiles `fun`, and False calls it for every evaluation. By default it is
+            compiled if it is JAX code without effects, for as long as that reproduces real calls.
+        fast_math: as for `Problem`, if `fun` is compiled.
+        rng: SciPy's name for `seed`, which it overrides.
+        evaluated: `(points, values)` or `(points, values, constraints)` from before the run. They
+            cost no budget and are not evaluated again. The points are rows, or named columns.
+        record_evaluations: keep every point, value and constraint value, also in the checkpoint.
+        checkpoint: a file to keep the search in, and to resume from if it exists.
+        checkpoint_interval: the least seconds between two writes of it.
+        progress: show a bar; None shows it only for long work on a terminal.
+        others: none is accepted; the error says what replaces `maxiter`, `popsize` and the like.
+
+    Returns:
+        A `scipy.optimize.OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nfev`,
+        `nit` and `history`; `violation` and `maxcv`, the sum and the largest of the constraints'
+        violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the evaluations that
+        timed out, crashed or raised at an infeasible point, and `failures`, the `x` and `cause` of
+        each; `standard_error`, that of a noisy `fun`; `compiled` and `why_not_compiled`; and
+        `evaluations`, if recorded.
+
+    >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
+    >>> result.x.round(3) + 0, result.compiled
+    (array([1., 0.]), False)
+    """
+    conventions.refuse_others(others, inspect.signature(minimize).parameters)
+    deadline = Deadline(math.inf if max_time is None else number("max_time", max_time, 0))
+    notify = None if callback is None else conventions.read_callback(callback)
+    if rng is not None and not (isinstance(seed, int) and seed == 0):
+        warnings.warn("seed and rng are one argument, so seed is ignored", stacklevel=2)
+    seed = seed if rng is None else rng
+    if integer is not None and integrality is not None:
+        raise TypeError("integer and integrality are one argument; give only one of them")
+    if categories and jit:
+        raise ValueError("JAX cannot hold a choice; to compile, give a Problem with categories")
+    method = AdaptivePSS() if method is None else as_method(method)
+    method = method if max_evals is None else method.with_budget(max_evals)
+    stop = StopRules.checked(target, patience, tol)
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    may_stop_early = stop.can_stop or deadline.is_set or callback is not None
+    size = count_variables(fun, bounds, x0)
+    require_memory_on_host(size, method, records=record_evaluations and not may_stop_early)
+    options = {
+        "args": (args if isinstance(args, tuple) else (args,)) or None,
+        "constraints": conventions.read_constraints(constraints),
+        "integer": integrality if integer is None else integer,
+        "log": log,
+        "step": step,
+        "categories": categories or None,
+        "least_squares": bool(least_squares) or None,
+        "maximize": bool(maximize) or None,
+        "equality_tolerance": equality_tolerance,
+        "fast_math": fast_math,
+    }
+    settings, is_users = current_settings(), isinstance(fun, Problem) and bounds is None
+
+    with jax.enable_x64(True):
+        key, problem = conventions.read_seed(seed), problem_of(fun, bounds, x0, options)
+        functions = functions_of(problem, settings, key)
+        functions.batch = conventions.read_vectorized(vectorized, problem, is_users)
+        if keep_feasible:
+            functions.constraints = list(kept_feasible(problem))
+        box, x0 = outline(problem, noisy), read_start(problem, x0, is_users)
+        earlier = read_earlier(evaluated, problem, functions, box.stochastic)
+        if x0 is None and earlier and problem.unbounded:
+            x0 = layout_of(problem).split(earlier[0].x)
+        checkpointer = Checkpointer(checkpoint, method, checkpoint_interval, record_evaluations)
+        job = Job.checked(box, checkpointer.method, x0, stop, Record())
+        if problem.common_keys:
+            functions.noise = common_keys(key, job.method)
+        evaluator = evaluator_for(functions, workers, timeout, deadline)
+        with contextlib.closing(evaluator):
+            state, run_log = checkpointer.resume(steps.begin(key, job), evaluator, seed is None)
+            search = Search(job, evaluator, state, run_log, checkpointer.write)
+            search.recall(earlier, checkpointer.resumes)
+            driver.choose_calls(search, jit, evaluator, recalls=bool(earlier))
+            if jit and checkpoint is not None:
+                search.take_samples()
+            driver.finish(search, checkpointer, notify, deadline, progress)
+        return report.final(search)

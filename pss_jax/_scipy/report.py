@@ -1,0 +1,125 @@
+"""Put a run of `minimize` in SciPy's terms."""
+
+import collections
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.compile import call
+from .._drivers.stopping import Status, verdict
+from .._host.log import in_order
+from .._host.search import Search, best_of
+from .._problem.evaluations import Evaluations
+from .points import flat_columns
+
+_MESSAGES = {
+    Status.FINISHED: "The budget of evaluations is spent.",
+    Status.TARGET_REACHED: "The target value was reached.",
+    Status.STALLED: "The search stalled.",
+    Status.CONVERGED: "Restarts kept converging to the same value.",
+    Status.INFEASIBLE: "No feasible point was found; x has the least violation.",
+    Status.NOT_FINITE: "The best value found is not finite.",
+    Status.UNBOUNDED: "The best point ran off toward an infinite bound; there may be no optimum.",
+    Status.OUT_OF_TIME: "The time limit was reached.",
+    Status.CALLBACK_STOPPED: "The callback stopped the search.",
+}
+_NOTHING_FINISHED = "The time limit was reached before any evaluation had finished."
+_NOISE_WARNING = (
+    " The objective gave two values at one point, so fun may be only a lucky draw."
+    " Pass noisy=True to get the point with the best mean."
+)
+
+
+class Calls(NamedTuple):
+    """Every call of the objective, in order, along a leading axis."""
+
+    x: Any
+    fun: np.ndarray  # NaN where the call failed
+    constraints: np.ndarray  # what the constraints' functions gave, side by side
+    violation: np.ndarray
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Give one flat column for each number, as `pandas.DataFrame` takes them."""
+        results = {"fun": self.fun}
+        if self.constraints.size:
+            results |= {"constraints": self.constraints, "violation": self.violation}
+        if isinstance(self.x, dict) and not self.x.keys() & results.keys():
+            return flat_columns(self.x | results, "")
+        return flat_columns({"x": self.x} | results, "")
+
+
+class Failure(NamedTuple):
+    x: Any
+    cause: str  # "timeout", "crash" or "exception", then a colon and the details
+
+
+def so_far(search: Search) -> Any:
+    from scipy.optimize import OptimizeResult  # slow to import
+
+    log = search.log
+    cut, best = log.unfinished.values(), best_of(search.latest)
+    real = log.real_value(int(search.latest.best_evaluation))
+    error = search.latest.standard_error
+    misses = [rows for rows in (best.inequalities, best.equalities) if rows is not None]
+    if best.equalities is not None:
+        misses.append(-best.equalities)
+    maxcv = float(np.max(np.hstack([0.0, *misses]))) if misses else best.violation
+    return OptimizeResult(
+        x=search.functions.point(best.x),
+        fun=best.value if real is None else real,
+        standard_error=None if error is None else float(error),
+        violation=best.violation,
+        maxcv=best.violation if np.isnan(maxcv) else maxcv,
+        inequalities=best.inequalities,
+        equalities=best.equalities,
+        nfev=search.spent - log.skipped - sum(bool(found.skipped) for found in cut),
+        nfail=log.failed + sum(bool(found.failure) for found in cut),
+        nit=len(log.history) + bool(cut) - 1,
+    )
+
+
+def final(search: Search) -> Any:
+    result, searched = so_far(search), best_of(search.latest).value
+    status, success = call(verdict, search.latest, np.int32(search.reason))
+    status = Status(int(status))
+    if status == Status.NOT_FINITE and 0 < result.violation < np.inf:
+        status = Status.INFEASIBLE  # where the objective was never called, or failed
+    history = np.array(search.log.history + [searched] * bool(search.log.unfinished))
+    # A program's rounding must not show in the history either.
+    low, high = sorted([searched, result.fun])
+    history[(low <= history) & (history <= high)] = result.fun
+    too_soon = not search.spent and search.reason == Status.OUT_OF_TIME
+    message = _NOTHING_FINISHED if too_soon else _MESSAGES[status]
+    untold_noise = search.repeats.differed and not search.latest.space.noisy
+    failed = (one for one in in_order(search.log.failures | search.log.unfinished) if one.failure)
+    failures = [Failure(search.functions.point(one.x.copy()), one.failure) for one in failed]
+    result.update(
+        success=bool(success),
+        status=status,
+        message=message + _NOISE_WARNING * untold_noise + _about(failures),
+        failures=failures,
+        maximize=search.latest.space.maximize,
+        history=history,
+        compiled=search.log.compiled,
+        why_not_compiled=search.why_not_compiled,
+        evaluations=_calls(search),
+    )
+    return result
+
+
+def _calls(search: Search) -> Calls | None:
+    if search.log.record is None:
+        return None
+    point = search.functions.point
+    if not (called := [one for one in in_order(search.log.record) if not one.skipped]):
+        return Calls(point(np.zeros((0, search.latest.space.size))), *np.zeros((3, 0)))
+    rows = Evaluations.stacked(called)
+    constraints = np.zeros((len(called), 0)) if rows.constraints is None else rows.constraints
+    return Calls(point(rows.x), rows.value, constraints, rows.violation)
+
+
+def _about(failures: list[Failure]) -> str:
+    kinds = collections.Counter(failure.cause.partition(":")[0] for failure in failures)
+    verbs = {"timeout": "timed out", "crash": "crashed"}
+    counts = " and ".join(f"{kinds[kind]:,} {verb}" for kind, verb in verbs.items() if kinds[kind])
+    return f" Of the evaluations, {counts}." if counts else ""

@@ -1,0 +1,50 @@
+"""Keep the memory of `AdaptivePSS` apart from what users own, so that it never needs a migration.
+
+Only the code that wrote such a memory reads it. Any other begins its stages from the best point.
+"""
+
+import functools
+import hashlib
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._methods.adaptive import method as adaptive
+from .._methods.state import State
+
+Arrays = dict[str, np.ndarray]
+REVISION = "private_revision"
+_PRIVATE = "private."
+
+
+@functools.cache
+def revision() -> str:
+    """Give a digest of the stages' source. A memory may change its meaning and keep its shape."""
+    files = sorted(Path(adaptive.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def named_leaves(state: State) -> Arrays:
+    """Name each leaf by its path, in the order of the leaves."""
+    named = {}
+    for path, node in jax.tree.leaves_with_path(state, _is_private):
+        root = _PRIVATE[:-1] if _is_private(node) else "state"
+        for inner, leaf in jax.tree.leaves_with_path(node):
+            named[root + jax.tree_util.keystr(path + inner)] = np.asarray(leaf)
+    return named
+
+
+def with_usable_memory(stored: Arrays, fresh: Arrays) -> Arrays:
+    """Put the fresh memory in place of one from other code, or with other stages or sizes."""
+
+    def outline(arrays: Arrays) -> dict[str, object]:
+        return {n: (a.shape, a.dtype) for n, a in arrays.items() if n.startswith(_PRIVATE)}
+
+    if str(stored.get(REVISION)) == revision() and outline(stored) == outline(fresh):
+        return stored
+    return stored | {name: fresh[name] for name in outline(fresh)}
+
+
+def _is_private(node: object) -> bool:
+    return isinstance(node, adaptive.Memory)

@@ -1,0 +1,65 @@
+"""What each release wrote, with every optional part filled, opens whole and goes on."""
+
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from samples import CALLS, FOLDER, loop, runs
+
+from helpers import KEY
+from pss_jax import AdaptivePSS, Problem, load_state, minimize, pss_step, save_state
+from pss_jax._storage import checkpoint
+
+VERSIONS = sorted({int(path.stem.split("_")[1]) for path in FOLDER.iterdir()})
+CASES = [
+    (version, name) for name in runs(VERSIONS[-1]) for version in VERSIONS if name in runs(version)
+]
+
+
+@pytest.mark.parametrize(("version", "name"), CASES)
+def test_a_run_keeps_its_past_and_goes_on(tmp_path, version, name):
+    path = shutil.copy(FOLDER / f"checkpoint_{version}_{name}.npz", tmp_path)
+    options, least = runs(version)[name]
+    with np.load(path) as file:
+        before = dict(file)
+    result = minimize(**options | {"callback": None}, checkpoint=path)
+    np.testing.assert_allclose(result.history[: len(before["history"])], before["history"], 1e-15)
+    assert result.nit == result.history.size - 1 > len(before["history"])
+    if least is None:  # PSS goes on exactly as it would have
+        whole = minimize(**options)
+        np.testing.assert_allclose(result.history, whole.history, rtol=1e-12)
+        assert (result.nfev, result.nfail) == (whole.nfev, whole.nfail)
+    else:
+        assert result.success and result.fun == pytest.approx(least, abs=2e-4)
+    if "record.value" in before:
+        called = ~before["record.skipped"]
+        assert called.sum() == CALLS
+        np.testing.assert_array_equal(
+            result.evaluations.fun[:CALLS], before["record.value"][called]
+        )
+        assert len(result.failures) == result.nfail == np.isnan(result.evaluations.fun).sum()
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_state_keeps_its_best_point_and_goes_on(version):
+    problem, method = loop()
+    path = FOLDER / f"checkpoint_{version}_loop.npz"
+    state = load_state(path, problem, method)
+    with np.load(path) as stored:
+        assert (state.generation, state.fun) == (30, stored["state.best.value"])
+        np.testing.assert_array_equal([state.x["a"], state.x["b"]], stored["state.exact"])
+    step = jax.jit(pss_step)
+    for _ in range(70):
+        state = step(state, problem, method)
+    np.testing.assert_allclose([state.x["a"], state.x["b"]], 1, atol=0.2)
+
+
+def test_other_stages_begin_again_from_the_best_point(tmp_path, monkeypatch):
+    problem, method = Problem(lambda x: (x - 1) @ (x - 1), [-5] * 2, [5] * 2), AdaptivePSS(100)
+    state = jax.jit(pss_step)(method.init(KEY, problem), problem, method)
+    monkeypatch.setattr(checkpoint, "revision", lambda: "that of another release")
+    save_state(tmp_path / "state", state, method)
+    loaded = load_state(tmp_path / "state", problem, method)
+    assert (loaded.fun, loaded.generation) == (state.fun, 1)
+    assert state.memory.begun and not loaded.memory.begun
