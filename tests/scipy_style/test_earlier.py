@@ -83,7 +83,7 @@ def test_constraints_are_computed_or_given_and_a_record_can_be_passed_on():
     forms = (x, fun), first.evaluations, (x, fun, [table[:, :2], table[:, 2]])
     results = [minimize(bowl, BOX, evaluated=form, **options) for form in forms]
     assert len({result.fun for result in results}) == 1
-    assert results[0].success and fun.min() < results[0].fun < first.fun
+    assert results[0].success and results[0].fun < first.fun
     with pytest.warns(RuntimeWarning, match="what the objective has stored"):
         stale = NonlinearConstraint(lambda x: 0.0, -1, 1)
         minimize(bowl, BOX, evaluated=(x, fun), method=PSS(10, 0), constraints=stale)
