@@ -75,6 +75,7 @@ MINIMIZE = {
     "record_evaluations": (True, lambda r, plain: len(r.evaluations.fun) == 100),
 }
 TESTED_BELOW = {"target", "tol", "fast_math", "checkpoint", "checkpoint_interval", "progress"}
+TESTED_BELOW |= {"jac"}
 both_forms = pytest.mark.parametrize("as_problem", [False, True], ids=["bounds", "Problem"])
 
 
@@ -100,6 +101,8 @@ def test_minimize_where_the_result_does_not_show_it(as_problem, tmp_path, capsys
         solve(as_problem, tol=1)
     with pytest.warns(UserWarning, match="seed is ignored"):
         solve(as_problem, seed=1, rng=2)
+    with pytest.warns(RuntimeWarning, match="PSS does not use jac"):
+        solve(as_problem, jac=dict)
     solve(as_problem, progress=True)
     assert "100/100" in capsys.readouterr().err
 

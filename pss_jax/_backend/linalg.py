@@ -77,6 +77,21 @@ def orthonormal(rows: Array) -> Array:
     return _repeated(add, vary_like(jnp.zeros_like(rows), rows), len(rows))
 
 
+def triangular(columns: Array, count: int) -> Array:
+    """Factor the first `count` columns as QR, and give Qᵀ times all of them, which begins with R."""
+    index = lax.iota(jnp.int32, len(columns))
+
+    def project_out(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        columns, triangle = carry
+        products = jnp.sum(columns * columns[k][None], axis=1)
+        row = jnp.where(index >= k, divide(products, jnp.sqrt(products[k])), 0)
+        columns -= jnp.outer(divide(products, products[k]), columns[k])
+        return (columns, jnp.where((index[:count] == k)[:, None], row[None], triangle)), None
+
+    blank = vary_like(jnp.zeros((count, len(columns)), columns.dtype), columns)
+    return _repeated(project_out, (columns, blank), count)[1]
+
+
 def ridge(features: Array, targets: Array, penalties: Array) -> Array:
     """Minimise |features w - targets|² + |penalties * w|², by modified Gram-Schmidt.
 

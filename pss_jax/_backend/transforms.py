@@ -59,12 +59,18 @@ def batched_like(tree: T, flag: Array) -> T:
 def when(flag: Array, function: Callable[[T], T], value: T) -> T:
     """Apply `function` if `flag` holds. Under `vmap` it is skipped when no run needs it."""
 
+    def choose(new: Array, old: Array) -> Array:
+        return old if new is old else jnp.where(flag, new, old)
+
+    return if_needed(flag, lambda value: jax.tree.map(choose, function(value), value), value)
+
+
+def if_needed(flag: Array, function: Callable[[T], T], value: T) -> T:
+    """Like `when`, for a `function` that changes nothing anyway where `flag` does not hold."""
+
     @jax.jit  # `vmap` goes over a branch twice, but over a jitted function once
     def apply() -> T:
-        def choose(new: Array, old: Array) -> Array:
-            return old if new is old else jnp.where(flag, new, old)
-
-        return vary_like(jax.tree.map(choose, function(value), value), flag)
+        return vary_like(function(value), flag)
 
     return lax.cond(any_run(flag), apply, lambda: vary_like(value, flag))
 

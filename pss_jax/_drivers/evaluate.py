@@ -15,6 +15,7 @@ from .._methods.state import State
 from .._problem.constraints import constraint_values
 from .._problem.evaluations import Evaluations
 from .._problem.problem import Problem
+from .._problem.slopes import with_jacobian
 
 _NOISE = 2**32 - 1  # the label of the objective's random stream; hybrids count up from 0
 _KEYS_FOR_A_MEAN = 64
@@ -73,15 +74,22 @@ def evaluator(problem: Problem, method: Method) -> Evaluate:
             numbers = _key_numbers(numbers, method) if problem.common_keys else numbers
             keys = jax.vmap(_noise_key, (None, 0))(state, numbers)
 
-        def one(row: Array, key: Array | None) -> Evaluations:
+        def outputs(row: Array, key: Array | None) -> tuple[Array, Evaluations]:
             x = state.space.unravel(row)
-            found = Evaluations(row, output := objective(x, key))
+            found, parts = Evaluations(row, output := objective(x, key)), [jnp.ravel(output)]
             if problem.least_squares:
                 found = found._replace(value=jnp.sum(output**2), residuals=output)
             if state.space.constrained:
-                inequalities, equalities = constraint_values(problem, x)
-                found = found._replace(inequalities=inequalities, equalities=equalities)
-            return found
+                parts += constraint_values(problem, x)
+                found = found._replace(inequalities=parts[1], equalities=parts[2])
+            return jnp.concatenate(parts), found
+
+        def one(row: Array, key: Array | None) -> Evaluations:
+            if not (problem.gradient and method._reads_evaluations):
+                return outputs(row, key)[1]
+            count = (state.space.residuals or 1) + sum(state.space.counts or ())
+            slopes, found = with_jacobian(lambda row: outputs(row, key), row, count)
+            return found._replace(slopes=slopes.astype(float))
 
         if problem.devices is None:
             return jax.vmap(one)(rows, keys)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._methods.state import State
+from .._methods.state import Findings, State
 from .._problem.points import select
 from .evaluate import Evaluate
 from .job import Job
@@ -19,6 +19,7 @@ class Progress(NamedTuple):
     state: State  # under `vmap`, a stopped run goes on idly until all have stopped
     outcome: State  # as it was on stopping, without the method's memory
     reason: Array  # the stop rule that holds, or 0
+    findings: Findings  # on stopping
 
 
 def generations(
@@ -39,7 +40,8 @@ def generations(
         return told, row
 
     def progress(state: State) -> Progress:
-        return Progress(state, state.replace(memory=None, start=None), stop.reason(state, method))
+        outcome = state.replace(memory=None, start=None)
+        return Progress(state, outcome, stop.reason(state, method), method._findings(state))
 
     if not stop.can_stop and until is None:
         state, rows = scan_while(generation, state, length, None)

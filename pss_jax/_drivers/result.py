@@ -10,7 +10,8 @@ from jax import Array
 from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
 from .._methods.method import Method
-from .._methods.state import State
+from .._methods.state import Findings, Optima, State
+from .._problem.space import Space
 from .stopping import Status, verdict
 
 _MOST_SHOWN = 12  # numbers of an array
@@ -63,6 +64,10 @@ class Result:
             infinite where the data do not determine the variable, and NaN where that is on a bound,
             fixed or stepped. None above 200 variables, or if the residuals are stochastic or JAX
             cannot differentiate them.
+        locally_optimal: whether a local search has finished at `x`, shape (). If not, a larger
+            budget may well improve it. Only `AdaptivePSS` has local searches.
+        optima: with `AdaptivePSS(optima=k)`, the `x`, `fun` and `hits` of the best distinct local
+            optima along an axis of k, the best first and padded with NaN; else None.
     """
 
     x: Any
@@ -81,10 +86,14 @@ class Result:
     maximize: bool = static(default=False)
     standard_error: Array | None = None
     x_error: Any = None
+    locally_optimal: Array | None = None
+    optima: Optima | None = None
 
     @classmethod
-    def of(cls, state: State, reason: Array, method: Method, **fields: Any) -> "Result":
-        status, success = verdict(state, reason)
+    def of(
+        cls, state: State, reason: Array, findings: Findings, method: Method, **fields: Any
+    ) -> "Result":
+        status, success = verdict(state, reason, findings)
         return cls(
             x=state.x,
             fun=state.fun,
@@ -97,6 +106,8 @@ class Result:
             equalities=state.equalities,
             maximize=state.space.maximize,
             standard_error=state.standard_error,
+            locally_optimal=findings.locally_optimal & success,
+            optima=findings.optima and _for_users(findings.optima, state.space),
             **fields,
         )
 
@@ -106,9 +117,9 @@ class Result:
         if is_traced(self) or not all(is_array) or not np.isin(self.status, list(Status)).all():
             return f"Result({vars(self)})"
         lines = {"status": _statuses(self.status), "success": _brief(self.success)}
-        shown = ["fun", "standard_error", "x", "x_error", "nfev", "nit"]
+        shown = ["fun", "standard_error", "x", "x_error", "locally_optimal", "nfev", "nit"]
         shown[4:4] = ["violation"] * bool(np.any(self.violation)) + ["inequalities", "equalities"]
-        for name in (*shown, "history", "populations", "values", "regions"):
+        for name in (*shown, "history", "populations", "values", "regions", "optima"):
             if (value := getattr(self, name)) is not None:
                 described = jax.tree.map(_brief if name in shown else _shape, value)
                 lines[name] = str(described).replace("'", "")
@@ -120,6 +131,14 @@ class Result:
         A success beats a failure, then the smaller violation wins, and then the better value.
         """
         return self if not jnp.ndim(self.fun) else _best_run(self)
+
+
+def _for_users(optima: Optima, space: Space) -> Optima:
+    found = optima.fun < jnp.inf
+    padding = jnp.where(space.unordered, -1, jnp.nan).astype(space.dtype)
+    x = jnp.where(found[:, None], jax.vmap(space.decode)(optima.x), padding[None])
+    fun = jnp.where(found, -optima.fun if space.maximize else optima.fun, jnp.nan)
+    return Optima(space.unravel(x), fun, optima.hits)
 
 
 def _statuses(status: Any) -> str:

@@ -97,7 +97,7 @@ def run(key: Array, job: Job) -> tuple[Result, Array | None]:
     """Search. Also give the `noise_words` that the derivative of a stochastic problem needs."""
     problem, method = job.problem, job.method
     state, evaluate = method.init(key, problem, job.x0), evaluator(problem, method)
-    (_, end, reason), rows = generations(state, job, evaluate, method.iterations + 1)
+    (_, end, reason, findings), rows = generations(state, job, evaluate, method.iterations + 1)
     if problem.least_squares:
         rows["x_error"] = standard_errors(end, problem)
-    return Result.of(end, reason, method, **rows), noise_words(end, problem, method)
+    return Result.of(end, reason, findings, method, **rows), noise_words(end, problem, method)

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._backend.checks import is_traced, number, whole
 from .._methods.method import Method
-from .._methods.state import State
+from .._methods.state import Findings, State
 
 
 class Status(enum.IntEnum):
@@ -75,9 +75,10 @@ class StopRules(NamedTuple):
         return jnp.where(found, reason, 0)
 
 
-def verdict(state: State, reason: Array) -> tuple[Array, Array]:
+def verdict(state: State, reason: Array, findings: Findings) -> tuple[Array, Array]:
     """Give the status, with any failure in place of the reason, and whether it is a success."""
-    status = jnp.where(state.space.has_run_away(state.best.x), Status.UNBOUNDED.value, reason)
+    falling = state.space.has_run_away(state.best.x, findings.locally_optimal)
+    status = jnp.where(falling, Status.UNBOUNDED.value, reason)
     status = jnp.where(state.violation > 0, Status.INFEASIBLE.value, status)
     status = jnp.where(jnp.isfinite(state.fun), status, Status.NOT_FINITE.value)
     status = jnp.where(state.space.valid, status, Status.BAD_BOUNDS.value)

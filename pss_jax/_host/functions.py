@@ -16,6 +16,7 @@ from .._problem.evaluations import Evaluations, violation
 from .._problem.layout import Layout
 from .._problem.ranges import Range
 from .outputs import read_residuals, read_values
+from .slopes import Slopes, read_jacobian, split_jacobians
 
 _LONGEST_CAUSE = 200  # characters
 
@@ -33,6 +34,7 @@ class Functions:
     layout: Layout | None = None  # unless x is a plain vector
     noise: Callable[[int], Any] | None = None  # the key of a stochastic objective's nth call
     least_squares: bool = False  # the objective gives residuals
+    slopes: Slopes | None = None
     # Found out by calling:
     needs_jax_input: bool = False
     returned_jax: bool = False
@@ -41,7 +43,8 @@ class Functions:
     @property
     def code(self) -> tuple[Any, ...]:
         """Everything of the user's that a call can reach."""
-        return self.objective, self.args, [(c.function, c.args) for c in self.constraints]
+        derivatives = [self.slopes.jac, *(c.jac for c in self.constraints)] if self.slopes else []
+        return self.objective, self.args, [c[:2] for c in self.constraints], derivatives
 
     @property
     def x64(self) -> bool:
@@ -80,11 +83,46 @@ class Functions:
     def objective_at(self, rows: Any, number: int, xp: Any = np) -> list[Evaluations]:
         """Call the objective once, on all rows or the only one, and check what it returns."""
         x = rows[0] if self.batch is None else rows if self.batch == "rows" else rows.T
-        keywords = {} if self.noise is None else {"key": self.noise(number)}
         form = self.point if self.batch != "columns" else _itself
-        output = self._apply(self.objective, x, form, self.args, keywords)
+        output = self._apply(self.objective, x, form, self.args, self._keywords(number))
+        if self.slopes is None or self.slopes.jac or self.slopes.whole:
+            return self._read(output, rows, xp)
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError("with jac=True, the objective must return its value and its gradient")
+        return [self._read(output[0], rows, xp)[0]._replace(slopes=output[1])]
+
+    def with_slopes(self, found: Evaluations, number: int, jacobian: Any = None) -> Evaluations:
+        """Add the derivatives of all functions. `jacobian` is JAX's, if they are being traced."""
+        slopes, x, xp = self.slopes, found.x, np if jacobian is None else sys.modules["jax.numpy"]
+        if slopes is None or (xp is np and not math.isfinite(found.value)):
+            return found._replace(slopes=None)
+        if slopes.whole is not None:
+            return found._replace(slopes=xp.asarray(slopes.whole(x, self._keywords(number)), float))
+        rows, given = 1 if found.residuals is None else len(found.residuals), found.slopes
+        given = (
+            given if slopes.jac is None else self._apply(slopes.jac, x, self.point, self.args, {})
+        )
+        tables = [read_jacobian(given, rows, self.point(x), len(x), xp)]
+        for rule in self.constraints:
+
+            def values(x: Any, rule: Range = rule) -> Any:
+                return self.constraint_at(rule, x, xp)[0]
+
+            if rule.jac is None:
+                tables.append(jacobian(values)(x) if jacobian else slopes.differences(values, x))
+            else:
+                form = _itself if rule.takes_vector else self.point
+                given = self._apply(rule.jac, x, form, rule.args, {})
+                tables.append(read_jacobian(given, len(values(x)), form(x), len(x), xp))
+        rows = [tables[0], *split_jacobians(self.constraints, tables[1:])]
+        return found._replace(slopes=xp.concatenate(rows))
+
+    def _keywords(self, number: int) -> dict[str, Any]:
+        return {} if self.noise is None else {"key": self.noise(number)}
+
+    def _read(self, output: Any, rows: Any, xp: Any) -> list[Evaluations]:
         if isinstance(output, float) and self.batch is None and not self.least_squares:
-            return [Evaluations(x, float(output))]  # the usual case, kept quick
+            return [Evaluations(rows[0], float(output))]  # the usual case, kept quick
         self.returned_jax |= type(output).__module__.startswith("jax")
         if self.least_squares:
             return list(map(_of_residuals, rows, read_residuals(output, len(rows), self.batch, xp)))
@@ -128,8 +166,10 @@ class Functions:
 
     def call(self, rows: np.ndarray, number: int) -> list[Evaluations]:
         """Evaluate one row, or a batch if the objective takes that."""
-        if not self.constraints:
-            return self._objective(rows, number)
+        found = (self._constrained if self.constraints else self._objective)(rows, number)
+        return found if self.slopes is None else [self.with_slopes(one, number) for one in found]
+
+    def _constrained(self, rows: np.ndarray, number: int) -> list[Evaluations]:
         # The constraints to keep come before the objective, and the others after it.
         parts = [self._constraints(x, [None] * len(self.constraints), kept=True) for x in rows]
         found = [Evaluations(x, math.nan, skipped=True) for x in rows]

@@ -11,12 +11,14 @@ import numpy as np
 
 from .._backend.transforms import matmul_precision
 from .._methods.method import Method
-from .._problem.constraints import as_ranges
+from .._problem.constraints import as_ranges, constraint_values
 from .._problem.layout import Layout, Named
 from .._problem.names import InOrder
 from .._problem.problem import Problem, changed
+from .._problem.slopes import with_jacobian
 from .._problem.space import layout_of
 from .functions import Functions
+from .slopes import Slopes
 
 
 def current_settings() -> dict[str, Any]:
@@ -40,12 +42,33 @@ def functions_of(problem: Problem, settings: dict[str, Any], key: Any) -> Functi
     )
 
 
-def outline(problem: Problem, noisy: bool = False) -> Problem:
+def slopes_of(problem: Problem, jac: Any) -> Slopes:
+    """`jac` is a function, True if the objective gives a pair, or None for JAX's derivatives."""
+    lower, upper = as_rows(problem.lower, 1)[0], as_rows(problem.upper, 1)[0]
+    continuous = (
+        np.ones(len(lower), bool) if problem.step is None else as_rows(problem.step, 1)[0] == 0
+    )
+    whole = None if jac else functools.partial(_jacobian, problem)
+    return Slopes(jac if callable(jac) else None, whole, lower, upper, continuous)
+
+
+def _jacobian(problem: Problem, x: Any, keywords: dict[str, Any]) -> Any:
+    def outputs(x: Any) -> Any:
+        point = layout_of(problem).unravel(x)
+        output = (problem.residuals if problem.least_squares else problem)(point, **keywords)
+        return jnp.concatenate(
+            [jnp.ravel(output).astype(float), *constraint_values(problem, point)]
+        ), ()
+
+    return with_jacobian(outputs, jnp.asarray(x, float), len(x) if problem.least_squares else 1)[0]
+
+
+def outline(problem: Problem, noisy: bool = False, gradient: bool = False) -> Problem:
     """Give the problem without its functions, which JAX would call to trace them."""
     rules = _uncounted if as_ranges(problem) else None
     stochastic = noisy or problem.stochastic
     blank: dict[str, Any] = {"objective": None, "equalities": None, "args": (), "devices": None}
-    return changed(problem, constraints=rules, stochastic=stochastic, **blank)
+    return changed(problem, constraints=rules, stochastic=stochastic, gradient=gradient, **blank)
 
 
 def in_float64(problem: Problem, **changes: Any) -> Problem:

@@ -11,6 +11,7 @@ from jax import Array
 from .._backend.compile import QUICK_TO_COMPILE, call
 from .._drivers.generations import generations
 from .._drivers.job import Job
+from .._drivers.result import Result
 from .._drivers.stopping import StopRules
 from .._methods import told
 from .._methods.method import Method
@@ -59,6 +60,11 @@ def stretch(state: State, job: Job, program: Program, until: int) -> tuple[State
     return end, np.asarray(history)[:done].tolist(), int(reason)
 
 
+def result(state: State, method: Method, reason: int) -> Result:
+    method = method._for_any_budget(state.space)
+    return jax.device_get(_call(_result, state, method, np.int32(reason)))
+
+
 def _for_jax(batch: Evaluations, space: Space) -> Evaluations:
     """Send no more than is needed, since each array that crosses to the device costs time."""
     value, violation = batch.value, None
@@ -70,6 +76,10 @@ def _for_jax(batch: Evaluations, space: Space) -> Evaluations:
     return batch._replace(
         value=value, violation=violation, constraints=None, skipped=None, failure=None
     )
+
+
+def _result(state: State, method: Method, reason: Array) -> Result:
+    return Result.of(state, reason, method._findings(state), method)
 
 
 def _init(key: Array, job: Job) -> State:

@@ -97,6 +97,9 @@ class Islands(Hybrid):
             first = end
         return tuple(islands)
 
+    def _memories(self, state: State) -> Sequence[Any]:
+        return [island.memory for island in state.memory]
+
     def _views(self, state: State) -> list[tuple[Method, State]]:
         return [
             (method, state.replace(key=derive(state.key, index), **island._asdict()))

@@ -17,7 +17,7 @@ from .._problem.problem import Problem
 from .._problem.space import Space, check_start
 from . import told
 from .matching import in_order_asked
-from .state import State, unevaluated
+from .state import Findings, State, unevaluated
 
 _MOST_EVALUATIONS = 2**31 - 1  # counts are 32-bit, which every platform has
 
@@ -79,6 +79,9 @@ class Method(abc.ABC):
         """Give a method that steps like this one, and that another budget does not compile anew."""
         return self
 
+    def _findings(self, state: State) -> Findings:
+        return Findings(jnp.zeros((), bool))
+
     def _repeats(self, generation: Array) -> Array:
         """Say whether a generation evaluates points several times, to average their noise."""
         return jnp.zeros_like(generation, bool)
@@ -139,6 +142,7 @@ class Method(abc.ABC):
         *,
         inequalities: Any = None,
         equalities: Any = None,
+        slopes: Any = None,
     ) -> State:
         """Finish a generation.
 
@@ -154,11 +158,15 @@ class Method(abc.ABC):
             violations: each candidate's `problem.violation`, (k,).
             inequalities: (k, m), values that are ≤ 0 where feasible.
             equalities: (k, p), values that are 0 where feasible.
+            slopes: with `gradient=True`, the derivatives by the n flat variables: (k, n), or with a
+                row for the value or each residual and then for each constraint, (k, rows, n).
         """
         space = state.space
         batch = told.checked(space, candidates, values, violations, inequalities, equalities)
+        batch = told.with_slopes(batch, slopes, space)
         if self._reads_evaluations:
-            return self._tell(state, in_order_asked(batch, self._candidates(state), space))
+            view = space.stretched_around(state.best.x)
+            return self._tell(state, in_order_asked(batch, self._candidates(state), view))
         return self._tell(state, told.padded(batch, self.population))
 
     # `ask` and `tell` for the drivers, whose points are flat and in order.

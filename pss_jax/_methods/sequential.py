@@ -1,5 +1,6 @@
 """Sequential hybrids, from the paper's Sections 5 and 6."""
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ from .._backend.transforms import vary_like
 from .._problem.points import Points
 from .._problem.space import Space
 from .method import Method
-from .state import State
+from .state import Findings, State
 
 
 class Hybrid(Method):
@@ -27,6 +28,15 @@ class Hybrid(Method):
     @property
     def _reads_evaluations(self) -> bool:  # type: ignore[override]
         return any(method._reads_evaluations for method in self.methods)
+
+    @abc.abstractmethod
+    def _memories(self, state: State) -> Sequence[Any]: ...
+
+    def _findings(self, state: State) -> Findings:
+        pairs = zip(self.methods, self._memories(state), strict=True)
+        found = [method._findings(state.replace(memory=memory)) for method, memory in pairs]
+        listed = [own.optima for own in found if own.optima is not None]
+        return Findings(jnp.stack([own.locally_optimal for own in found]).any(), *listed[-1:])
 
 
 @pytree
@@ -90,6 +100,9 @@ class Sequential(Hybrid):
             return (*state.memory[:index], memory, *state.memory[index + 1 :])
 
         return self._current(state, learn)
+
+    def _memories(self, state: State) -> Sequence[Any]:
+        return state.memory
 
     def _current(self, state: State, action: Callable[[int, State], Any]) -> Any:
         """Apply `action` to the method whose turn it is, and to its view of the state."""

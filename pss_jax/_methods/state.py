@@ -1,7 +1,7 @@
 """A search between two generations."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,27 @@ from jax import Array
 from .._backend.pytree import pytree
 from .._problem.points import Points
 from .._problem.space import Space
+
+
+class Optima(NamedTuple):
+    """Distinct local optima along an axis, the best first. Places that are left over hold NaN.
+
+    Attributes:
+        x: shaped like the bounds, after that axis. A category's index is padded with -1.
+        fun: their values.
+        hits: how many descents ended at each.
+    """
+
+    x: Any
+    fun: Any
+    hits: Any
+
+
+class Findings(NamedTuple):
+    """What a method knows of its answer, beside the best point."""
+
+    locally_optimal: Array
+    optima: Optima | None = None  # with flat x in search coordinates, and ∞ for NaN
 
 
 @pytree
@@ -75,5 +96,8 @@ def unevaluated(space: Space, *rows: int) -> Points:
         *rows: the leading shape; none for one point.
     """
     worst = jnp.full(rows, jnp.inf, float)
-    corner = jnp.broadcast_to(space.encode(space.least), (*rows, space.size))
+    corner = space.encode(space.least)
+    if space.stretch is not None and not space.stretched:
+        corner = jnp.where(space.stretch.applies, space.stretch.origin, corner)
+    corner = jnp.broadcast_to(corner, (*rows, space.size))
     return Points(corner, worst, worst if space.constrained else None)

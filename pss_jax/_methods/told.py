@@ -37,6 +37,21 @@ def checked(
     return Evaluations(x, values, violations, inequalities, equalities, residuals)
 
 
+def with_slopes(told: Evaluations, slopes: Any, space: Space) -> Evaluations:
+    if space.gradient != (slopes is not None):
+        raise ValueError("give slopes if the problem has gradient=True, and only then")
+    if slopes is None:
+        return told
+    slopes, tables = jnp.asarray(slopes, float), (told.inequalities, told.equalities)
+    rows = 1 if told.residuals is None else told.residuals.shape[1]
+    rows += sum(table.shape[1] for table in tables if table is not None)
+    rows += space.constrained and told.inequalities is None  # the violation's
+    shape = len(told.x), rows, space.size
+    if slopes.shape != shape and (rows, slopes.shape) != (1, shape[::2]):
+        raise ValueError(f"slopes must have shape {shape}, got {slopes.shape}")
+    return told._replace(slopes=slopes.reshape(shape))
+
+
 def sizes(told: Evaluations, space: Space) -> dict[str, Any]:
     """Give the numbers of constraints and of residuals, where only `told` shows them."""
     found: dict[str, Any] = {}
@@ -66,7 +81,12 @@ def for_search(told: Evaluations, space: Space) -> Evaluations:
         if violations is None:
             violations = violation(told.inequalities, told.equalities, space.tolerance, jnp)
         violations = jnp.where(failed | jnp.isnan(violations), jnp.inf, jnp.maximum(violations, 0))
-    return told._replace(x=jax.vmap(space.encode)(told.x), value=value, violation=violations)
+    if (slopes := told.slopes) is not None:
+        slopes = slopes.at[:, 0].multiply(-1) if space.maximize else slopes
+        if space.log is not None:
+            slopes *= jnp.where(space.log[None], told.x, 1).astype(slopes.dtype)[:, None]
+    x = jax.vmap(space.encode)(told.x)
+    return told._replace(x=x, value=value, violation=violations, slopes=slopes)
 
 
 def constraint_table(batch: Evaluations, space: Space) -> Array | None:

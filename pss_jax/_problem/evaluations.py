@@ -23,7 +23,7 @@ class Evaluations(NamedTuple):
     inequalities: Any = None  # ≤ 0 where feasible
     equalities: Any = None
     residuals: Any = None  # of least squares, where `value` is the sum of their squares
-    slopes: Any = None
+    slopes: Any = None  # a row for the value or for each residual, and then for each constraint
     asked: Any = None  # marks the rows that answer what `ask` put there; None if all do
     # Only from real calls:
     constraints: Any = None  # as the user's functions gave them

@@ -47,6 +47,8 @@ class Problem:
             The functions get the index of the choice, as an integer.
         names: the keys of a dict of bounds, by default in the order written. The command reads
             numbers in this order.
+        gradient: let `AdaptivePSS` use JAX's derivatives of the functions. A value with its
+            derivatives counts as one evaluation.
 
     `step`, `integer` and `log` are each one scalar for all variables, or shaped like `lower`. With
     a dict of bounds they may name only some: `integer=["n"]`, `step={"width": 0.5}`.
@@ -75,6 +77,7 @@ class Problem:
     least_squares: bool = static(default=False)
     categories: Mapping[Any, Sequence[Any]] | None = static(default=None)
     names: tuple[Any, ...] | None = static(default=None)
+    gradient: bool = static(default=False)
     unbounded: bool = static(default=False, init=False)  # whether some bound is infinite
 
     def __post_init__(self, integer: Any) -> None:

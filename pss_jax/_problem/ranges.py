@@ -18,6 +18,7 @@ class Range(NamedTuple):
     high: np.ndarray
     keep_feasible: np.ndarray
     takes_vector: bool = False  # even where the variables have names
+    jac: Callable[..., Any] | None = None
 
     @property
     def is_kept(self) -> bool:
@@ -35,10 +36,15 @@ class Range(NamedTuple):
             raise ValueError(f"a constraint has {self.low.size} limits but {values.size} values")
         values = values.astype(float)
         low, high = (np.broadcast_to(limit, values.shape) for limit in (self.low, self.high))
-        equal = low == high
-        below, above = ~equal & (low > -np.inf), ~equal & (high < np.inf)
+        below, above, equal = self.sides(values.size)
         inequalities = xp.concatenate([low[below] - values[below], values[above] - high[above]])
         return values, inequalities, values[equal] - low[equal]
+
+    def sides(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Mark the values that have a lower limit, an upper one, and one that is both."""
+        low, high = (np.broadcast_to(limit, count) for limit in (self.low, self.high))
+        equal = low == high
+        return ~equal & (low > -np.inf), ~equal & (high < np.inf), equal
 
     def excludes(self, values: Any, xp: Any) -> Any:
         """Say whether a value that is to be kept feasible is not."""

@@ -15,7 +15,7 @@ from .constraints import Counts, Limits, count_constraints
 from .layout import Layout
 from .names import Categories
 from .problem import Problem
-from .stretch import Stretch
+from .stretch import FAR, Stretch
 
 
 @pytree
@@ -24,8 +24,8 @@ class Space:
 
     Methods search the box from `lower` to `upper`. It is the user's own box, except that a
     log-scaled variable is replaced by its logarithm, and that a stepped one reaches half a step
-    past its end values, which makes those as likely as the inner ones. A variable with an infinite
-    bound is squeezed into a finite range round its `x0`.
+    past its end values, which makes those as likely as the inner ones. A very distant wall stands for
+    an infinite bound.
     """
 
     lower: Array
@@ -44,6 +44,9 @@ class Space:
     stretch: Stretch | None = None  # of the variables with an infinite bound
     categories: tuple[int, ...] = static(default=())  # the places of those without an order
     residuals: int | None = static(default=None)  # of least squares: how many, or 0 until known
+    gradient: bool = static(default=False)  # whether evaluations come with their slopes
+    started: bool = static(default=False)  # whether there is an x0
+    stretched: bool = static(default=False)  # whether this is from `stretched_around`
 
     @classmethod
     def of(cls, problem: Problem, x0: Any = None) -> "Space":
@@ -65,8 +68,6 @@ class Space:
         if log is not None:
             lower = _log_where(log, jnp.where(log, jnp.maximum(lower, least / 2), lower))
             upper = _log_where(log, upper)
-        if stretch is not None:
-            lower, upper = stretch.encode(lower), stretch.encode(upper)
         layout, structure = layout_of(problem), jax.tree.structure(problem.lower)
         constrained = problem.constraints is not None or problem.equalities is not None
         space = cls(
@@ -75,6 +76,8 @@ class Space:
             constrained=constrained,
             noisy=problem.stochastic,
             stretch=stretch,
+            gradient=problem.gradient,
+            started=x0 is not None,
             categories=layout.categories,
         )
         x = space.unravel(least)
@@ -113,7 +116,7 @@ class Space:
     @property
     def is_rescaled(self) -> bool:
         """Whether search points differ from the user's values by more than the grid."""
-        return self.log is not None or self.stretch is not None
+        return self.log is not None
 
     @property
     def unordered(self) -> np.ndarray:
@@ -125,21 +128,33 @@ class Space:
         slack = np.finfo(np.float32).eps.item() * abs(x)
         return jnp.all((x + slack >= self.least[None]) & (x - slack <= self.most[None]), axis=1)
 
-    def has_run_away(self, z: Array) -> Array:
-        """Say whether a point is over halfway to a wall that stands for an infinite bound."""
+    def stretched_around(self, best: Array) -> "Space":
+        """Give the space in which to sample: one whose open sides are stretched, and near."""
+        if self.stretch is None:
+            return self
+        lower, upper = self.stretch.sampled(best, self.lower, self.upper)
+        return dataclasses.replace(self, lower=lower, upper=upper, stretched=True)
+
+    @property
+    def _stretch(self) -> Stretch:
+        assert self.stretch is not None
+        return self.stretch
+
+    def has_run_away(self, z: Array, settled: Array) -> Array:
+        """Say whether a point is at a wall that stands for an infinite bound, or on its way."""
         if self.stretch is None:
             return jnp.zeros((), bool)
-        low, high = ((self.stretch.origin + wall) / 2 for wall in (self.least, self.most))
-        below, above = z <= self.encode(low), z >= self.encode(high)
-        return jnp.any((self.stretch.open_below & below) | (self.stretch.open_above & above))
+        x, stretch = self.decode(z), self.stretch
+        walls = jnp.where(x < stretch.origin, self.least, self.most)
+        share = (x - stretch.origin) / (walls - stretch.origin)
+        far = (share > 0.999) | (
+            (share > FAR) & ~settled & (True if self.step is None else self.step == 0)
+        )
+        return jnp.any(far & jnp.where(x < stretch.origin, stretch.open_below, stretch.open_above))
 
     def place(self, u: Array) -> Array:
         """Stretch rows from the unit cube over the box (Eqs. 2 and 8)."""
         return self.lower[None] + u * self.width[None]
-
-    @property
-    def stepped_share(self) -> Array | float:
-        return 0.0 if self.step is None else jnp.mean(self.step > 0, dtype=self.dtype)
 
     def reach(self, z: Array) -> Array:
         """Give the half-width around `z` that keeps a stepped variable's neighbours in play.
@@ -150,19 +165,20 @@ class Space:
         if self.step is None:
             return jnp.zeros_like(z)
         cell = self.step if self.log is None else self.step * jnp.exp(-jnp.where(self.log, z, 0))
-        cell = cell if self.stretch is None else cell / self.stretch.slope(z)
+        cell = cell / self._stretch.slope(z) if self.stretched else cell
         stepped = jnp.sum((self.step > 0) & (self.least < self.most), dtype=self.dtype)
         return cell / (2 - 2 / (stepped + 1 + (stepped == 0).astype(self.dtype)))
 
     def lengths(self, x: Array) -> Array:
         """Give the box's width in the user's units, at the scale that it has near `x`."""
         x = x.astype(self.dtype)
-        return jnp.where(self.width > 0, self.width / jax.jvp(self.encode, [x], [x * 0 + 1])[1], 0)
+        view = self.stretched_around(self.encode(x))
+        return jnp.where(view.width > 0, view.width / jax.jvp(view.encode, [x], [x * 0 + 1])[1], 0)
 
     def decode(self, z: Array) -> Array:
         """Turn one search point into the user's values: on the grid, and inside the bounds."""
         x = z if self.log is None else jnp.where(self.log, jnp.exp(jnp.where(self.log, z, 0)), z)
-        return self.allowed(x if self.stretch is None else self.stretch.decode(x))
+        return self.allowed(self._stretch.decode(x) if self.stretched else x)
 
     def allowed(self, x: Array) -> Array:
         """Move one flat point of the user's onto the grid, and inside the bounds."""
@@ -177,7 +193,7 @@ class Space:
 
     def encode(self, x: Array) -> Array:
         """Turn one flat point of the user's into a search point."""
-        x = x if self.stretch is None else self.stretch.encode(x)
+        x = self._stretch.encode(x) if self.stretched else x
         return x if self.log is None else _log_where(self.log, x)
 
     @property

@@ -1,8 +1,4 @@
-"""Fit a variable with an infinite bound into a finite box.
-
-With x = x0 + scale × sinh(sinh(z)), half of the box lies within 60 scales of x0, and the rest
-spans 17 more orders of magnitude.
-"""
+"""Sample a variable with an infinite bound as x = x0 + scale × sinh(sinh(z)), for z in a box."""
 
 import math
 from typing import NamedTuple
@@ -11,6 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 _FURTHEST = math.sinh(math.sinh(4.5))  # from x0, in scales
+FAR = 1e-10  # of that; a search that is still moving out there is taken to have no end
+# Samples reach so many scales, or so many times as far as the best point. Further out a periodic
+# function has only rounding to offer.
+_SAMPLED, _BEYOND_BEST = 1e3, 10
 _MOST_STEPS = 2**20  # from x0, so that float32 can tell them apart
 
 
@@ -39,6 +39,16 @@ class Stretch(NamedTuple):
     @property
     def applies(self) -> Array:
         return self.scale > 0
+
+    def sampled(self, best: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Give the box of z."""
+        reach = jnp.maximum(_SAMPLED * self.scale, _BEYOND_BEST * abs(best - self.origin))
+        reach = jnp.where(self.applies, reach, jnp.inf)
+        lower, upper = (
+            jnp.maximum(lower, self.origin - reach),
+            jnp.minimum(upper, self.origin + reach),
+        )
+        return self.encode(lower), self.encode(upper)
 
     def encode(self, x: Array) -> Array:
         distance = (x - self.origin) / jnp.where(self.applies, self.scale, 1)

@@ -1,6 +1,7 @@
 """Read SciPy's ways of giving bounds, constraints, seeds and callbacks."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,7 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._backend.checks import unknown, whole
+from .._host.problem import slopes_of
 from .._host.search import Search
+from .._host.slopes import Slopes
+from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.ranges import Range, Ranges
 from .report import so_far
@@ -48,6 +52,21 @@ def read_vectorized(vectorized: Any, problem: Problem, is_users: bool) -> str | 
     return batch
 
 
+def read_jac(jac: Any, problem: Problem, method: Method, batch: str | None) -> Slopes | None:
+    """As in SciPy, the name of a difference scheme offers no derivatives."""
+    if not (jac is None or callable(jac) or jac in (True, False, "2-point", "3-point", "cs")):
+        raise ValueError(f"jac must be a function, or True if fun gives its gradient, got {jac!r}")
+    jac = None if isinstance(jac, str) else jac or None
+    if jac and (problem.gradient or problem.stochastic):
+        raise ValueError("a Problem has its own derivatives, with gradient=True; leave out jac")
+    if jac is True and batch:
+        raise ValueError("with vectorized, give jac as a function of one point")
+    if jac and not method._reads_evaluations:
+        warnings.warn(f"{type(method).__name__} does not use jac", RuntimeWarning, stacklevel=3)
+    is_used = method._reads_evaluations and (jac or problem.gradient)
+    return slopes_of(problem, jac) if is_used or jac is True else None
+
+
 def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         raise ValueError("bounds are required: give a (low, high) pair for each variable")
@@ -72,6 +91,9 @@ def read_constraints(constraints: Any) -> Ranges | None:
 
 def _read_constraint(constraint: Any) -> Range:
     args: tuple[Any, ...] = ()
+    jac = (
+        constraint.get("jac") if isinstance(constraint, dict) else getattr(constraint, "jac", None)
+    )
     if isinstance(constraint, dict):
         kind = str(constraint.get("type")).lower()
         if kind not in ("eq", "ineq"):
@@ -83,7 +105,7 @@ def _read_constraint(constraint: Any) -> Range:
         low, high = constraint.lb, constraint.ub
         if hasattr(constraint, "A"):
             matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-            function, args = _times, (np.asarray(matrix, float),)
+            function, jac, args = _times, _matrix, (np.asarray(matrix, float),)
         else:
             function = getattr(constraint, "fun", _itself)
     else:
@@ -99,11 +121,16 @@ def _read_constraint(constraint: Any) -> Range:
         raise ValueError("a constraint's lb, ub and keep_feasible must be equally long") from None
     if not np.all(lb <= ub):
         raise ValueError(f"a constraint's lb must not exceed its ub, got {lb} and {ub}")
-    return Range(function, args, lb, ub, keep, takes_vector=function in (_times, _itself))
+    takes_vector = function in (_times, _itself)
+    return Range(function, args, lb, ub, keep, takes_vector, jac if callable(jac) else None)
 
 
 def _times(x: Any, matrix: np.ndarray) -> Any:
     return x @ matrix.T
+
+
+def _matrix(x: Any, matrix: np.ndarray) -> Any:
+    return matrix
 
 
 def _itself(x: Any) -> Any:

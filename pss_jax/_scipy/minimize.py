@@ -46,6 +46,7 @@ def minimize(
     workers: Any = None,
     callback: Callable[..., Any] | None = None,
     *,
+    jac: Any = None,
     integer: Any = None,
     log: Any = None,
     step: Any = None,
@@ -94,6 +95,9 @@ def minimize(
         workers: a number of processes (-1 for every core), a map function or an executor.
         callback: `callback(intermediate_result)` or `callback(x)`, after each generation. It
             stops the search by returning True or raising StopIteration.
+        jac: `jac(x, *args)` gives the gradient, or with `least_squares` the Jacobian; True says that
+            `fun` gives both. A value with its derivatives is one evaluation. A constraint without a
+            `jac` of its own is then called once more for each variable.
         integer: marks the variables that are whole numbers: one flag for all, one for each, or
             with a dict of bounds their names.
         log: marks, like `integer`, the variables to search on a logarithmic scale.
@@ -131,7 +135,8 @@ def minimize(
         `nit` and `history`; `violation` and `maxcv`, the sum and the largest of the constraints'
         violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the evaluations that
         timed out, crashed or raised at an infeasible point, and `failures`, the `x` and `cause` of
-        each; `standard_error`, that of a noisy `fun`; `compiled` and `why_not_compiled`; and
+        each; `standard_error`, that of a noisy `fun`; `locally_optimal` and `optima`, as in a
+        `Result`; `compiled` and `why_not_compiled`; and
         `evaluations`, if recorded.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
@@ -173,9 +178,11 @@ def minimize(
         key, problem = conventions.read_seed(seed), problem_of(fun, bounds, x0, options)
         functions = functions_of(problem, settings, key)
         functions.batch = conventions.read_vectorized(vectorized, problem, is_users)
+        functions.slopes = conventions.read_jac(jac, problem, method, functions.batch)
         if keep_feasible:
             functions.constraints = list(kept_feasible(problem))
-        box, x0 = outline(problem, noisy), read_start(problem, x0, is_users)
+        box = outline(problem, noisy, gradient=functions.slopes is not None)
+        x0 = read_start(problem, x0, is_users)
         earlier = read_earlier(evaluated, problem, functions, box.stochastic)
         if x0 is None and earlier and problem.unbounded:
             x0 = layout_of(problem).split(earlier[0].x)

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.compile import call
-from .._drivers.stopping import Status, verdict
+from .._drivers.stopping import Status
+from .._host import steps
 from .._host.log import in_order
+from .._host.problem import as_rows
 from .._host.search import Search, best_of
+from .._methods.state import Optima
 from .._problem.evaluations import Evaluations
 from .points import flat_columns
 
@@ -24,6 +26,7 @@ _MESSAGES = {
     Status.CALLBACK_STOPPED: "The callback stopped the search.",
 }
 _NOTHING_FINISHED = "The time limit was reached before any evaluation had finished."
+_IN_MID_DESCENT = " It ran out before a local descent had finished at x, which may still improve."
 _NOISE_WARNING = (
     " The objective gave two values at one point, so fun may be only a lucky draw."
     " Pass noisy=True to get the point with the best mean."
@@ -80,8 +83,8 @@ def so_far(search: Search) -> Any:
 
 def final(search: Search) -> Any:
     result, searched = so_far(search), best_of(search.latest).value
-    status, success = call(verdict, search.latest, np.int32(search.reason))
-    status = Status(int(status))
+    outcome = steps.result(search.latest, search.job.method, search.reason)
+    status = Status(int(outcome.status))
     if status == Status.NOT_FINITE and 0 < result.violation < np.inf:
         status = Status.INFEASIBLE  # where the objective was never called, or failed
     history = np.array(search.log.history + [searched] * bool(search.log.unfinished))
@@ -90,13 +93,22 @@ def final(search: Search) -> Any:
     history[(low <= history) & (history <= high)] = result.fun
     too_soon = not search.spent and search.reason == Status.OUT_OF_TIME
     message = _NOTHING_FINISHED if too_soon else _MESSAGES[status]
+    cut_short = status in (Status.FINISHED, Status.OUT_OF_TIME) and not outcome.locally_optimal
+    unfinished = (
+        cut_short and search.job.method._reads_evaluations and not search.latest.space.noisy
+    )
     untold_noise = search.repeats.differed and not search.latest.space.noisy
     failed = (one for one in in_order(search.log.failures | search.log.unfinished) if one.failure)
     failures = [Failure(search.functions.point(one.x.copy()), one.failure) for one in failed]
     result.update(
-        success=bool(success),
+        success=bool(outcome.success),
+        locally_optimal=bool(outcome.locally_optimal),
+        optima=outcome.optima and _with_choices(outcome.optima, search),
         status=status,
-        message=message + _NOISE_WARNING * untold_noise + _about(failures),
+        message=message
+        + _IN_MID_DESCENT * unfinished
+        + _NOISE_WARNING * untold_noise
+        + _about(failures),
         failures=failures,
         maximize=search.latest.space.maximize,
         history=history,
@@ -105,6 +117,14 @@ def final(search: Search) -> Any:
         evaluations=_calls(search),
     )
     return result
+
+
+def _with_choices(optima: Optima, search: Search) -> Optima:
+    """Give x in the form of the answer's, with None where a category is padded."""
+    x, found = search.functions.point(as_rows(optima.x)), ~np.isnan(optima.fun)
+    if search.functions.gives_choices:
+        x = {name: np.where(found, a, None) if a.dtype == object else a for name, a in x.items()}
+    return optima._replace(x=x)
 
 
 def _calls(search: Search) -> Calls | None:

@@ -50,13 +50,12 @@ def load_state(path: FilePath, problem: Problem, method: Method) -> State:
         path: a file from `save_state`.
         problem, method: those that the state was made with.
     """
-    x0 = None
-    if getattr(problem, "unbounded", False):  # the search box then depends on the start
-        origin, unravel = ravel_pytree(problem.lower)
-        start = _open(Path(path)).get("state.start")
-        if start is None or start.shape[1:] != origin.shape:
-            raise mismatch(Path(path), "its bounds differ")
-        x0 = unravel(start[0].astype(origin.dtype))
+    origin, unravel = ravel_pytree(problem.lower)
+    start, x0 = _open(Path(path)).get("state.start"), None
+    if start is not None and start.shape[1:] == origin.shape:  # the search depends on its start
+        x0 = unravel(np.clip(start[0], origin, ravel_pytree(problem.upper)[0]).astype(origin.dtype))
+    elif problem.unbounded:
+        raise mismatch(Path(path), "its bounds differ")
     return read(Path(path), method.init(jax.random.key(0), problem, x0), method)[0]
 
 

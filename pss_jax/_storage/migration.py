@@ -19,6 +19,12 @@ def migrated(stored: Arrays, layout: str, size: int) -> Arrays:
     # Until version 6, `minimize` stored any variables as one vector.
     if version < 6 and "history" in stored and stored.get("layout") == f"x({size},)":
         stored = stored | {"layout": np.array(layout)}
+    # Until then, the best point was kept in stretched coordinates.
+    if version < 6 and "state.space.stretch.scale" in stored:
+        plain = np.where(
+            stored["state.space.stretch.scale"] > 0, stored["state.exact"], stored["state.best.x"]
+        )
+        stored = stored | {"state.best.x": plain}
     return stored
 
 

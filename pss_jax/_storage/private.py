@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._methods.adaptive import method as adaptive
-from .._methods.state import State
+from .._methods.state import Optima, State
 
 Arrays = dict[str, np.ndarray]
 REVISION = "private_revision"
@@ -29,9 +29,13 @@ def named_leaves(state: State) -> Arrays:
     """Name each leaf by its path, in the order of the leaves."""
     named = {}
     for path, node in jax.tree.leaves_with_path(state, _is_private):
-        root = _PRIVATE[:-1] if _is_private(node) else "state"
-        for inner, leaf in jax.tree.leaves_with_path(node):
-            named[root + jax.tree_util.keystr(path + inner)] = np.asarray(leaf)
+        root = (_PRIVATE[:-1] if _is_private(node) else "state") + jax.tree_util.keystr(path)
+        for inner, part in jax.tree.leaves_with_path(node, lambda part: isinstance(part, Optima)):
+            if isinstance(part, Optima):  # which are the user's, wherever a stage keeps them
+                owner = "optima" + jax.tree_util.keystr(path)
+                named |= {f"{owner}.{name}": np.asarray(a) for name, a in part._asdict().items()}
+            else:
+                named[root + jax.tree_util.keystr(inner)] = np.asarray(part)
     return named
 
 

@@ -15,7 +15,7 @@ __all__ = ["pss"]
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "disp": "progress", "rng": "seed"}
 # SciPy's `tol` is that of a local method, far from what ours means.
-_UNUSED = "jac", "hess", "hessp", "tol"
+_UNUSED = "hess", "hessp", "tol"
 
 
 def pss(fun: Callable[..., Any], x0: Any, bounds: Any = None, **options: Any) -> Any:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 _LEFT_OUT = {
-    "twice": "the derivatives of x and of the constraints' values are left out, as if those were"
-    " constant. The first derivative of fun is whole, but higher ones lack the movement of x",
-    "in x": "the derivatives of x and of the constraints' values are left out, as if those were"
-    " constant. That of fun is the objective's own at x, and leaves out bounds and constraints",
+    "twice": "the derivatives of x and of the constraints' values are NaN. The"
+    " first derivative of fun is whole, but higher ones lack the movement of x",
+    "in x": "the derivatives of x and of the constraints' values are NaN."
+    " That of fun is the objective's own at x, and leaves out bounds and constraints",
 }
 
 

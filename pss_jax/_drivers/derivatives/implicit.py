@@ -37,6 +37,18 @@ class Solution(NamedTuple):
 
         return jax.tree.map(zero, self)
 
+    def unknown(self, tangent: Array) -> "Solution":
+        """Give tangents of NaN. They are made from another, since reverse mode needs them linear."""
+
+        def nan(zero: Any) -> Any:
+            return (
+                zero
+                if zero.dtype == jax.dtypes.float0
+                else jnp.full_like(zero, jnp.nan) * tangent.astype(zero.dtype)
+            )
+
+        return jax.tree.map(nan, self.at_rest())
+
 
 class Parameters:
     """A problem as a function of those of its leaves that have a change, and of a flat x."""
@@ -81,12 +93,13 @@ def tangents(parameters: Parameters, found: Solution) -> Solution:
     calculus = Calculus.suited_to(parameters.functions, x, values)
     if calculus is None:
         direct = parameters.change(functools.partial(parameters.objective, x))
-        return at_rest._replace(fun=sign * direct)
+        return found.unknown(direct)._replace(fun=sign * direct)
 
     fixed = functools.partial(parameters.functions, values=lax.stop_gradient(values))
     active = active_set(fixed, lax.stop_gradient(x), space, calculus)
     x += active.nudge
-    slopes = finite(calculus.jacobian(parameters.functions)(x, values))
+    raw = calculus.jacobian(parameters.functions)(x, values)
+    slopes, free = finite(raw), active.scales > 0
     faces = _Faces.of(slopes[1:], active)
     multipliers = -dot(faces.duals, active.scales * slopes[0]) * faces.per_length
     weights = jnp.concatenate([jnp.ones(1), multipliers])
@@ -100,7 +113,7 @@ def tangents(parameters: Parameters, found: Solution) -> Solution:
     missed = jnp.where(active.constraints, direct[1:] - levels, 0)
     fun = sign * (direct[0] + dot(multipliers, missed))
     if not calculus.twice:
-        return at_rest._replace(fun=fun)
+        return found.unknown(fun)._replace(fun=fun)
 
     def lagrangian(x: Array, values: list[Array]) -> Array:
         return jnp.sum(jnp.where(weights != 0, weights * parameters.functions(x, values), 0))
@@ -110,6 +123,10 @@ def tangents(parameters: Parameters, found: Solution) -> Solution:
     across = walls - active.scales * dot(missed * faces.per_length, faces.duals)
     force = parameters.change(functools.partial(gradient, x)) + lagrangian_hessian(across)
     move = across + _along_faces(lagrangian_hessian, force, faces, active.scales)
+    used = jnp.concatenate([jnp.ones(1, bool), active.constraints])[:, None] & free[None]
+    bends = lax.stop_gradient(lagrangian_hessian(active.scales))
+    sound = jnp.all(jnp.isfinite(raw) | ~used) & jnp.all(jnp.isfinite(bends) | ~free)
+    move *= jnp.where(sound | ~free, 1, jnp.nan)
     constraints = direct[1:] + dot(slopes[1:], move - walls)
     split = 0 if found.inequalities is None else len(found.inequalities)
     x_move = space.split(move.astype(space.dtype))

@@ -22,6 +22,7 @@ class Program(NamedTuple):
     def of(cls, functions: Functions, outline: Problem, x64: bool, fast_math: bool) -> "Program":
         def evaluate(x: Array) -> Evaluations:
             (found,) = functions.objective_at(x[None], 0, jnp)
+            found = functions.with_slopes(found, 0, jax.jacfwd)
             found = found._replace(x=None, value=jnp.asarray(found.value, float))
             parts = [functions.constraint_at(c, x, jnp) for c in functions.constraints]
             if any(constraint.is_kept for constraint in functions.constraints):

@@ -9,13 +9,13 @@ import cloudpickle
 
 from ..._problem import evaluations, layout, ranges
 from .. import functions as functions_module
-from .. import outputs
+from .. import outputs, slopes
 from ..functions import Functions
 from . import in_process, module_state
 from .module_state import Name
 
 # By reference, unpickling these would import this package, and with it JAX.
-_BY_VALUE = functions_module, outputs, evaluations, layout, ranges, in_process, module_state
+_BY_VALUE = functions_module, outputs, slopes, evaluations, layout, ranges, in_process, module_state
 
 
 class Package:

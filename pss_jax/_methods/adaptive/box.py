@@ -20,7 +20,8 @@ class Box(Space):
     """
 
     _: dataclasses.KW_ONLY
-    per_width: Array  # turns a length into boxes; 0 for a fixed variable
+    units: Array  # of length: the box's width, unless a descent has measured the problem's own
+    per_unit: Array  # 0 for a fixed variable
     free: Array  # marks the variables that equal bounds do not fix
     numbers: Array  # counts them, from 1
     n: Array  # how many they are, as a float, and at least 1
@@ -31,13 +32,17 @@ class Box(Space):
         free = space.least < space.most
         numbers = jnp.cumsum(free, dtype=jnp.int32)
         return cls(
-            **vars(space),
-            per_width=jnp.where(free, divide(1, space.width), 0),
+            **{field.name: getattr(space, field.name) for field in dataclasses.fields(Space)},
+            units=space.width,
+            per_unit=jnp.where(free, divide(1, space.width), 0),
             free=free,
             numbers=numbers,
             n=jnp.maximum(numbers[-1], 1).astype(space.dtype),
             magnitudes=Magnitudes.of(space),
         )
+
+    def in_units(self, units: Array) -> "Box":
+        return dataclasses.replace(self, units=units, per_unit=jnp.where(self.free, 1 / units, 0))
 
     @property
     def stepped(self) -> Array:

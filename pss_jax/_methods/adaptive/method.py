@@ -18,13 +18,13 @@ from ..._problem.points import Points, select
 from ..._problem.problem import Problem
 from ..._problem.space import Space
 from ..method import Method
-from ..state import State
+from ..state import Findings, State, unevaluated
 from .agreement import Agreement
 from .box import Box
 from .magnitudes import Magnitudes
 from .noise import SEARCHING, Race, phase
 from .shares import NOBODY, Shares
-from .stage import Proposal, Report, Stage, answered, new_best, random_words
+from .stage import Proposal, Report, Stage, answered, new_best
 from .stages import short_budget, stages_for
 
 _LEAST_BATCH = 5
@@ -54,6 +54,8 @@ class AdaptivePSS(Method):
         max_evals: the budget. Any part of it that does not fill a generation is left unspent.
         batch: candidates in a generation, at least 5. By default it grows with the budget to
             about 30. Set it to keep more workers than that busy.
+        optima: list so many of the best distinct local optima, in `result.optima`. The search then
+            spends more on new starts, and less on the best point.
 
     >>> method = AdaptivePSS(max_evals=30_000)
     >>> method.population, method.iterations
@@ -62,6 +64,7 @@ class AdaptivePSS(Method):
 
     max_evals: int = static(default=30_000)
     batch: int | None = static(default=None)
+    optima: int | None = static(default=None)
     _takes_infinite_bounds = True
     _reads_evaluations = True
 
@@ -69,8 +72,14 @@ class AdaptivePSS(Method):
         vars(self).update(
             max_evals=whole("max_evals", self.max_evals, 1),
             batch=None if self.batch is None else whole("batch", self.batch, _LEAST_BATCH),
+            optima=None if self.optima is None else whole("optima", self.optima, 1),
         )
         super().__post_init__()
+
+    def __repr__(self) -> str:
+        """Checkpoints compare this text, so it leaves out a setting that earlier ones lack."""
+        optima = f"optima={self.optima}, " * bool(self.optima)
+        return f"{type(self).__name__}({optima}max_evals={self.max_evals}, batch={self.batch})"
 
     @property
     def population(self) -> int:  # type: ignore[override]
@@ -98,23 +107,28 @@ class AdaptivePSS(Method):
             return self
         # All that the static budget still does is choose the stages.
         budget = short_budget(space) if self.max_evals <= short_budget(space) else 2**31 - 1
-        return _AnyBudget(budget, self.population, np.int32(self.iterations + 1))
+        return _AnyBudget(budget, self.population, self.optima, np.int32(self.iterations + 1))
 
     @property
     def _generations(self) -> Array:
         return jnp.asarray(self.iterations + 1, jnp.int32)
 
     def _stages(self, space: Space) -> list[Stage]:
-        kinds = stages_for(space, self.max_evals)
-        return [kind(self.population, generations=self._generations) for kind in kinds]
+        optima = self.optima or 0
+        kinds = stages_for(space, self.max_evals, optima)
+        return [
+            kind(self.population, generations=self._generations, optima=optima) for kind in kinds
+        ]
 
     def _explorer(self, state: State) -> tuple[Stage, State]:
         """Give the stage that has a prominent region, and its view of the state."""
         stages = self._stages(state.space)
         index = max(range(len(stages)), key=lambda index: stages[index].has_region)
-        return stages[index], state.replace(memory=state.memory.stages[index])
+        return stages[index], _view(stages[index], state, state.memory.stages[index])
 
     def init(self, key: Array, problem: Problem, x0: Any = None) -> State:
+        if self.optima and problem.stochastic:
+            raise ValueError("optima needs exact values, so it cannot go with a noisy problem")
         state = super().init(key, problem, x0)
         unknown = jnp.full((), jnp.nan, float)
         return state.replace(standard_error=unknown) if state.space.noisy else state
@@ -122,11 +136,12 @@ class AdaptivePSS(Method):
     def start(self, space: Space) -> Any:
         stages, box = self._stages(space), Box.around(space)
         terms = [stage.terms(box) for stage in stages]
+        sampled = space.stretched_around(unevaluated(space).x)
         return Memory(
             begun=jnp.zeros((), bool),
             candidates=jnp.zeros((self.population, space.size), space.dtype),
             owners=jnp.full(self.population, NOBODY, jnp.int32),
-            stages=tuple(stage.start(space) for stage in stages),
+            stages=tuple(stage.start(sampled if stage.samples else space) for stage in stages),
             shares=Shares.opening(terms, box) if len(stages) > 1 else None,
             agreement=Agreement.blank(),
             race=Race.blank(space) if space.noisy else None,
@@ -135,14 +150,22 @@ class AdaptivePSS(Method):
     def region(self, state: State) -> tuple[Array, Array]:
         """Give the box that reaches two standard deviations from the evolution's mean."""
         stage, view = self._explorer(state)
-        return stage.region(view)
+        low, high = (_unstretched(corner, view.space) for corner in stage.region(view))
+        return low, high
 
     def converged(self, state: State, tol: Any) -> Array:
         """Say whether six restarts have ended within `tol` of the best value."""
         return state.memory.agreement.within(tol, state)
 
+    def _findings(self, state: State) -> Findings:
+        pairs = zip(self._stages(state.space), state.memory.stages, strict=True)
+        found = [stage._findings(_view(stage, state, memory)) for stage, memory in pairs]
+        arrived = jnp.stack([own.locally_optimal for own in found]).any()
+        listed = [own.optima for own in found if own.optima is not None]
+        return Findings(arrived & (not state.space.noisy), *listed[:1])
+
     def propose(self, state: State, draws: Draws) -> Array:
-        x, space = state.memory.candidates, state.space
+        x, space = state.memory.candidates, state.space.stretched_around(state.best.x)
 
         def fill_the_box() -> Array:
             rows = space.place(draws.uniform(*x.shape))
@@ -150,7 +173,7 @@ class AdaptivePSS(Method):
                 # Some rows try small magnitudes, so that the logarithmic view can show its worth.
                 every_third = np.arange(len(x))[:, None] % 3 == 2
                 rows = Magnitudes.of(space).to_linear(rows, jnp.asarray(every_third))
-            return vary_like(rows, x)
+            return vary_like(_unstretched(rows, space), x)
 
         return lax.cond(state.memory.begun, lambda: x, fill_the_box)
 
@@ -158,10 +181,11 @@ class AdaptivePSS(Method):
         batch = Evaluations(*batch)  # a user's own hybrid has only `Points`
         memory = batched_like(state.memory, state.stalled == 0)._replace(begun=state.memory.begun)
         box = Box.around(state.space)
-        stages, bits = self._stages(box), random_words(self, box, draws)
+        stages = self._stages(box)
+        bits = draws.bits(max(stage.words(box) for stage in stages))
         owners = answered(memory.owners, batch, NOBODY)
         outcomes = [
-            _advanced(stage, state.replace(memory=own), box, batch, owners == index, bits)
+            _advanced(stage, _view(stage, state, own), batch, owners == index, bits)
             for index, (stage, own) in enumerate(zip(stages, memory.stages, strict=True))
         ]
         memories, reports, proposals = zip(*outcomes, strict=True)
@@ -172,7 +196,9 @@ class AdaptivePSS(Method):
             finder = jnp.max(jnp.where(new_best(state, batch), owners, NOBODY))
             shares, fractions = shares.after(state, box, terms, reports, owners, finder)
             wanted = [proposal.wanted for proposal in proposals]
-            shares, following = shares.allotted(fractions, terms, wanted, self._closing(state))
+            shares, following = shares.allotted(
+                fractions, terms, reports, wanted, self._closing(state)
+            )
             for index, proposal in enumerate(proposals[1:], 1):
                 merged = select(following == index, proposal, merged)
         memory = memory._replace(
@@ -206,7 +232,8 @@ class AdaptivePSS(Method):
         told = race.reported(state, told, kind, points, arrived)
 
         following, (stage, view) = phase(told.generation, total), self._explorer(told)
-        paused = race.candidates(following, stage.centre(view, box), self.population), NOBODY
+        centre = _unstretched(stage.centre(view, Box.around(view.space)), view.space)
+        paused = race.candidates(following, centre, self.population), NOBODY
         searched = told.memory.candidates, told.memory.owners
         candidates, owners = select(following == SEARCHING, searched, paused)
         memory = told.memory._replace(candidates=candidates, owners=owners, race=race)
@@ -216,12 +243,28 @@ class AdaptivePSS(Method):
         return phase(generation, self._generations) != SEARCHING
 
 
+def _view(stage: Stage, state: State, memory: Any) -> State:
+    space = state.space.stretched_around(state.best.x) if stage.samples else state.space
+    best = state.best._replace(x=_stretched(state.best.x, space))
+    return state.replace(space=space, best=best, memory=memory)
+
+
+def _stretched(x: Array, space: Space) -> Array:
+    return jnp.vectorize(space._stretch.encode, signature="(n)->(n)")(x) if space.stretched else x
+
+
+def _unstretched(x: Array, space: Space) -> Array:
+    return jnp.vectorize(space._stretch.decode, signature="(n)->(n)")(x) if space.stretched else x
+
+
 @jax.jit  # so that it is traced and batched once for all problems of one shape
 def _advanced(
-    stage: Stage, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
+    stage: Stage, view: State, batch: Evaluations, own: Array, bits: Array
 ) -> tuple[Any, Report, Proposal]:
-    memory, report = stage.learn(state, box, batch, own, bits)
-    return memory, report, stage.proposal(state.replace(memory=memory), box)
+    box, batch = Box.around(view.space), batch._replace(x=_stretched(batch.x, view.space))
+    memory, report = stage.learn(view, box, batch, own, bits)
+    proposal = stage.proposal(view.replace(memory=memory), box)
+    return memory, report, proposal._replace(x=_unstretched(proposal.x, box))
 
 
 @pytree

@@ -64,7 +64,12 @@ class Shares(NamedTuple):
         return shares, shares._fractions(terms, reports, box)
 
     def allotted(
-        self, fractions: Array, terms: Sequence[Terms], wanted: Sequence[Array], closing: Array
+        self,
+        fractions: Array,
+        terms: Sequence[Terms],
+        reports: Sequence[Report],
+        wanted: Sequence[Array],
+        closing: Array,
     ) -> tuple["Shares", Array]:
         """Give the owners of the next rows.
 
@@ -79,6 +84,7 @@ class Shares(NamedTuple):
         for index, own in enumerate(terms):
             if own.turns is not None:
                 its_turn = (allowances[index] > 0) | (closing < own.turns.closing)
+                its_turn |= reports[index].urgent
                 owners = jnp.where(wanted[index] & its_turn & ~taken, index, owners)
                 taken |= owners == index
         sharing = [index for index, own in enumerate(terms) if own.turns is None]
@@ -86,7 +92,7 @@ class Shares(NamedTuple):
             too_few = jnp.sum(owners == index, dtype=jnp.int32) < terms[index].fewest
             owners = jnp.where((owners == index) & too_few, sharing[0], owners)
         most = jnp.asarray([own.turns.most if own.turns else 0 for own in terms], fractions.dtype)
-        return self._replace(allowances=jnp.minimum(allowances, most)), owners
+        return self._replace(allowances=jnp.clip(allowances, -most, most)), owners
 
     def _fractions(self, terms: Sequence[Terms], reports: Sequence[Report], box: Box) -> Array:
         """Weigh each success by its gain."""
@@ -96,7 +102,7 @@ class Shares(NamedTuple):
         late = np.array([own.late for own in terms])
         relative = jnp.where((gains == most) | late, 1, gains / most)
         plain = np.array([own.weight for own in terms], box.dtype)
-        favour = np.array([own.specialist * _BOOST * plain.max() for own in terms], box.dtype)
+        favour = _BOOST * plain.max() * _column([report.specialist for report in reports], box)
         weights = plain * (1 + _BOOST * self.success * relative) + favour
         return weights / jnp.sum(weights)
 

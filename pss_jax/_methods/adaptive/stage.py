@@ -30,7 +30,6 @@ class Terms(NamedTuple):
     lifetime: float  # a success fades over so many times n + 1 of its evaluations
     credit: Any = 0.0  # the success that it begins with, from 0 to 1
     late: bool = False  # its gains come late, so a success counts however small
-    specialist: bool = False  # it alone suits the problem, so it weighs as if always successful
     fewest: int = 1  # rows from which it can learn
     turns: Turns | None = None
 
@@ -49,6 +48,8 @@ class Report(NamedTuple):
     progress: Any = 0.0  # its own recent gain for one evaluation, though it may not lead
     noise: Any = 0.0  # the gain that would mean nothing, from any stage
     resolution: Any = 0.0  # and what more would mean nothing from this one
+    specialist: Any = False  # it alone suits the problem, so it weighs as if always successful
+    urgent: Any = False  # it is to have its turn now, whatever it has saved up
 
 
 @pytree
@@ -58,7 +59,9 @@ class Stage(Method):
     population: int = static(default=30)
     iterations: int = static(default=999)
     generations: Any = None  # to plan for, which may be traced; by default its own
+    optima: int = static(default=0)  # how many to list
     has_region = False
+    samples = True  # so it sees the open sides of a box stretched
     _reads_evaluations = True
 
     def terms(self, box: Box) -> Terms:
@@ -76,8 +79,12 @@ class Stage(Method):
 
         Args:
             own: marks the rows of `batch` that hold what the stage proposed there.
-            bits: from `random_words`.
+            bits: random words, which all stages share, since each draw is slow to compile.
         """
+
+    def words(self, box: Box) -> int:
+        """Say how many random words `learn` needs."""
+        return max(self.population, 2) * (box.size + 4)
 
     def centre(self, state: State, box: Box) -> Array:
         """Give the point that the stage expects to be best."""
@@ -96,7 +103,7 @@ class Stage(Method):
     def update(self, state: State, batch: Any, draws: Draws) -> Any:
         box = Box.around(state.space)
         own = answered(self.proposal(state, box).wanted, batch, False)
-        return self.learn(state, box, batch, own, random_words(self, box, draws))[0]
+        return self.learn(state, box, batch, own, draws.bits(self.words(box)))[0]
 
 
 def answered(rows: Array, batch: Evaluations, otherwise: Any) -> Array:
@@ -115,8 +122,3 @@ def is_cold(state: State) -> Array:
     """Say whether the best point is merely the best of this batch, and not a user's own."""
     drawn = (state.stalled == 0) & (state.generation >= 0) & (state.start is None)
     return drawn | ~state.best.informative
-
-
-def random_words(method: Method, box: Box, draws: Draws) -> Array:
-    """Draw once for all stages, since each draw is slow to compile."""
-    return draws.bits(max(method.population, 2) * (box.size + 4))

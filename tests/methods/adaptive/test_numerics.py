@@ -10,10 +10,10 @@ from pss_jax import Problem
 from pss_jax._backend import linalg
 from pss_jax._methods.adaptive.box import Box
 from pss_jax._methods.adaptive.descent.hessian import Dense, Limited
+from pss_jax._methods.adaptive.descent.model import Model
 from pss_jax._methods.adaptive.descent.precision import noise_level, probe_lengths
 from pss_jax._methods.adaptive.descent.projection import project
-from pss_jax._methods.adaptive.descent.stencil import Model
-from pss_jax._methods.adaptive.descent.steps import constrained_step
+from pss_jax._methods.adaptive.descent.sqp import constrained_step
 from pss_jax._methods.adaptive.evolution.gaussian import Gaussian, Weights
 from pss_jax._methods.adaptive.evolution.lagrangian import Lagrangian
 from pss_jax._methods.adaptive.magnitudes import Magnitudes

@@ -1,1 +1,1 @@
-"""The local stage: quasi-Newton descents on finite differences."""
+"""The local stage: descents by quasi-Newton or least-squares steps, on measured or given slopes."""

@@ -8,9 +8,12 @@ from jax import Array, lax
 
 from ...._backend.linalg import divide, dot
 from ...._problem.points import select
+from ..box import Box
+from .model import MOST_FOR_MATRIX
 
-MOST_FOR_MATRIX = 200  # variables
 _PAIRS = 30
+# With given slopes every row of a batch is a descent, so each must be small.
+_MOST_FOR_GIVEN, _PAIRS_FOR_GIVEN = 20, 10
 
 
 class Dense(NamedTuple):
@@ -71,11 +74,12 @@ class Limited(NamedTuple):
 InverseHessian = Dense | Limited
 
 
-def from_diagonal(diagonal: Array) -> InverseHessian:
-    n = len(diagonal)
-    if n <= MOST_FOR_MATRIX:
+def from_diagonal(diagonal: Array, box: Box) -> InverseHessian:
+    n, small = len(diagonal), box.gradient and not box.constrained
+    if n <= (_MOST_FOR_GIVEN if small else MOST_FOR_MATRIX):
         return Dense(jnp.where(np.eye(n, dtype=bool), diagonal[None], 0))
-    return Limited(diagonal, *jnp.zeros((2, _PAIRS, n), diagonal.dtype))
+    pairs = _PAIRS_FOR_GIVEN if box.gradient else _PAIRS
+    return Limited(diagonal, *jnp.zeros((2, pairs, n), diagonal.dtype))
 
 
 def _damped(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..box import Box
-from .stencil import Model
+from .model import Model
 
 _WEIGHT_DECAY = 0.3
 _NEAR = 0.2  # how far a good step may leave a constraint, in its lengths

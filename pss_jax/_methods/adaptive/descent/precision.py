@@ -7,12 +7,12 @@ from jax import Array
 from ...._backend.linalg import divide
 
 PROBES = 8
-_WIDEST = 0.03  # of spacings and probes, in boxes
+_WIDEST = 0.03  # of spacings and probes, in units
 _MARGIN = 4  # the spacing, relative to the one at which noise and curvature weigh the same
 
 
 def probe_lengths(dtype: np.dtype) -> np.ndarray:
-    """Give ever longer steps, in boxes, from about the least that moves a point."""
+    """Give ever longer steps, in units, from about the least that moves a point."""
     return np.geomspace(4 * float(jnp.finfo(dtype).eps), _WIDEST, PROBES).astype(dtype)
 
 
@@ -29,12 +29,12 @@ def noise_level(changes: Array) -> Array:
 
 
 def spacings(noise: Array, steepness: Array, curvatures: Array) -> Array:
-    """Give each variable's spacing in boxes, as wide as the least precise function needs.
+    """Give each variable's spacing in units, as wide as the least precise function needs.
 
     Args:
         noise, steepness: (functions,); the second is about the length of each gradient.
         curvatures: (variables, functions).
     """
-    # A function that looks straight here is taken to bend over the length of the box.
+    # A function that looks straight here is taken to bend over one unit.
     squares = divide(noise[None], abs(curvatures) + steepness[None])
     return jnp.minimum(_MARGIN * jnp.sqrt(jnp.max(squares, axis=1)), _WIDEST)

@@ -1,198 +1,274 @@
 """Descents side by side, each of which starts again when it ends."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ...._backend.pytree import pytree
 from ...._backend.random import unit
-from ...._backend.transforms import when
+from ...._backend.transforms import if_needed
 from ...._problem.evaluations import Evaluations
 from ...._problem.points import Points, select
 from ...._problem.space import Space
-from ...state import State, unevaluated
-from ...told import constraint_table
+from ...state import Findings, Optima, State, unevaluated
 from ..box import Box, is_structured
+from ..finish import Finish
 from ..stage import Proposal, Report, Stage, Terms, Turns, is_cold, new_best
-from . import levenberg
-from .iteration import Iterate
-from .starts import Start, draw_start, revival
-from .stencil import Stencil, fits_residuals
+from . import optima, starts
+from .blocks import Blocks
+from .checks import Check
+from .given import Trust
+from .lane import Aims, End, Lane, Next
+from .model import fits_residuals
+from .optima import Walk
+from .pool import Pool
+from .scales import Home
+from .starts import Dice, Start, Surroundings
+from .told import read
 
-_MOST_LANES = 6
 _TURN = 15  # iterations with which the descents open a run and close it
 _OPENING = 4000  # over n + 1: more evaluations at first, since few variables allow many starts
-_LEAST_SHARE = 0.01  # of a step, which counts towards the `resolution`
-
-
-class Lane(NamedTuple):
-    """One descent after another, in one block of rows."""
-
-    iterate: Iterate
-    stencil: Stencil
-    start: Start
+_LEAST_SHARE = 0.01  # of a step, which counts towards the resolution
+_PROBING = 0.1  # the share of fits that measure the noise again
 
 
 class Memory(NamedTuple):
     lanes: Lane  # along a leading axis
     polished: Points  # the last best point that a descent found or started from, without x
-
-    @property
-    def noise(self) -> Array:
-        """The objective's, as the descent with the most precise values has it."""
-        return jnp.min(self.lanes.iterate.model.noise[:, 0])
-
-    def resolution(self, box: Box) -> Array:
-        """Give the least gain that the slopes can account for: the change across a stencil.
-
-        It is larger where only a share of the step can be taken, as among kinks that the stencil
-        straddles. With exact values it is next to nothing.
-        """
-        iterate, offsets = self.lanes.iterate, self.lanes.stencil.first * box.per_width[None]
-        gradients = iterate.model.slopes[..., 0]
-        inside = (iterate.x > box.lower[None]) & (iterate.x < box.upper[None])
-        changes = jnp.where(inside & box.continuous[None], gradients * offsets, 0)
-        return jnp.min(jnp.linalg.norm(changes, axis=1) / jnp.maximum(iterate.share, _LEAST_SHARE))
-
-    @property
-    def progress(self) -> Array:
-        """The recent fall in one iteration of the first descent, if it came from the best point."""
-        return jnp.where(self.lanes.start.independent[0], 0, self.lanes.iterate.progress[0])
+    finish: Finish  # the last at the best point
+    home: Home | None
+    sizes: Array | None  # of the constraints
+    trust: Trust | None
+    pool: Pool | None  # a fit gains nothing by it
+    optima: Optima | None
+    walks: Walk | None  # one for each lane
 
 
 @pytree
 class Descent(Stage):
-    """The first lane also polishes the best points that other stages find.
+    """The first lane takes the user's start, and polishes the best points of other stages."""
 
-    The first row of a batch is in no lane, since hybrids and adapters overwrite it.
-    """
+    samples = False
 
-    def _layout(self, space: Space) -> tuple[int, int]:
-        """Give the number of lanes, and the rows of each."""
-        lanes = min(max((self.population - 1) // (space.size + 1), 1), _MOST_LANES)
-        return lanes, max((self.population - 1) // lanes, 1)
+    def _blocks(self, space: Space) -> Blocks:
+        return Blocks.of(self.population, space)
 
     def terms(self, box: Box) -> Terms:
         iteration = box.n + 1
         most = _OPENING / iteration + _TURN * iteration
-        turns = Turns(most, most, _TURN * jnp.maximum(iteration, self.population))
         if box.noisy:  # which differences seldom survive, so they get a try only if that is cheap
             budget = self.horizon.astype(box.dtype) * self.population
-            return Terms(
-                1.5, 30, turns=Turns(jnp.minimum(most, budget / 10 - 5 * iteration), most, 0)
-            )
-        return Terms(1.5, 30, credit=1.0, specialist=is_structured(box), turns=turns)
+            opening = jnp.minimum(most, budget / 10 - 5 * iteration)
+            return Terms(1.5, 30, turns=Turns(opening, most, 0))
+        closing = _TURN * jnp.maximum(iteration, self.population)
+        return Terms(1.5, 30, credit=1.0, turns=Turns(most, most, closing))
+
+    def words(self, box: Box) -> int:
+        return self._blocks(box).lanes * Dice.count(box.size)
 
     def start(self, space: Space) -> Memory:
-        box, (count, _) = Box.around(space), self._layout(space)
-        iterate = Iterate.blank(box)
-        lane = Lane(iterate, Stencil.blank(len(iterate.model.values), box), Start.plain(box))
-        lanes = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), lane)
-        return Memory(lanes, unevaluated(space).without_x())
+        box, count = Box.around(space), self._blocks(space).lanes
+        each = Lane.blank(box), Walk.blank(box) if self.optima else None
+        lanes, walks = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), each)
+        return Memory(
+            lanes,
+            polished=unevaluated(space).without_x(),
+            finish=Finish.blank(space),
+            home=Home(box.lower, box.width) if box.started else None,
+            sizes=None if box.limits is None else jnp.zeros_like(box.limits.high),
+            trust=Trust.blank(box) if box.gradient else None,
+            pool=None if self.optima or fits_residuals(box) else Pool.blank(box),
+            optima=optima.blank(self.optima, box) if self.optima else None,
+            walks=walks,
+        )
+
+    def _findings(self, state: State) -> Findings:
+        memory = state.memory
+        arrived = memory.finish.holds(state.best, Box.around(state.space))
+        return Findings(
+            arrived & (memory.trust is None or jnp.all(memory.trust.felt)), memory.optima
+        )
 
     def proposal(self, state: State, box: Box) -> Proposal:
-        count, size = self._layout(box)
+        blocks = self._blocks(box)
 
         def block(lane: Lane) -> Proposal:
-            wanted = lane.stencil.wanted(size, box)
-            logarithmic = jnp.broadcast_to(lane.start.logarithmic, (size, 1))
-            return Proposal(lane.stencil.points(size, box), logarithmic, wanted)
+            logarithmic = jnp.broadcast_to(lane.start.logarithmic, (blocks.size, 1))
+            points = lane.slopes.points(blocks.size, box.in_units(lane.start.units))
+            return Proposal(points, logarithmic, lane.slopes.wanted(blocks.size, box))
 
-        def as_batch(blocks: Array) -> Array:
-            rows = blocks.reshape(count * size, *blocks.shape[2:])
-            padding = [(self.population - len(rows), 0, 0)] + [(0, 0, 0)] * (rows.ndim - 1)
-            return lax.pad(rows, np.zeros((), rows.dtype), padding)
-
-        return jax.tree.map(as_batch, jax.vmap(block)(state.memory.lanes))
+        return jax.tree.map(blocks.joined, jax.vmap(block)(state.memory.lanes))
 
     def learn(
         self, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
     ) -> tuple[Memory, Report]:
-        memory, best, (count, size) = state.memory, state.best, self._layout(box)
-        values = batch.value[:, None]
-        if (constraints := constraint_table(batch, box)) is not None:
-            # A constraint of -∞ is met, and must not turn sums into NaN.
-            values = jnp.concatenate([values, jnp.maximum(constraints, -1e30)], axis=1)
-        residuals = batch.residuals if fits_residuals(box) else None
-        if fits_residuals(box) and residuals is None:
-            residuals = jnp.full((len(values), box.residuals), jnp.nan)
-
-        def in_blocks(table: Array) -> Array:
-            rows = table[self.population - count * size : self.population]
-            return rows.reshape(count, size, *table.shape[1:])
-
-        blocks = jax.tree.map(lambda a: in_blocks(a.astype(box.dtype)), (values, residuals))
-        arrived = in_blocks(own)
-        finds = jnp.any(in_blocks(own & new_best(state, batch)), axis=1)
+        memory, best, blocks = state.memory, state.best, self._blocks(box)
+        told, sizes = read(batch, memory.sizes, box)
+        if box.tolerance is not None:
+            box = dataclasses.replace(box, tolerance=box.tolerance / sizes)
+        finds = jnp.any(blocks.split(own & new_best(state, batch)), axis=1)
         if box.step is not None:
             # A descent that moves stepped variables may leave its find behind.
             loose = jnp.any(jax.vmap(Start.loose, (0, None))(memory.lanes.start, box), axis=1)
             finds &= ~(loose & jnp.any(box.continuous))
-        found = jnp.any(finds)
-        unpolished = best.beats(memory.polished) & ~found
-        polish = (np.arange(count) == 0) & unpolished
-        u = unit(bits[: count * (2 * box.size + 4)], box.dtype).reshape(count, -1)
-        opening, centre = ~memory.polished.informative, box.lower + box.width / 2
+        polish = (np.arange(blocks.lanes) == 0) & best.beats(memory.polished) & ~jnp.any(finds)
+        polish &= True if memory.walks is None else ~memory.walks.active
+        rows = jax.tree.map(blocks.split, (told, own))
+        lanes, ready = jax.vmap(functools.partial(Lane.filled, box=box))(
+            memory.lanes, *rows, polish
+        )
+
+        around = self._surroundings(state, batch, box)
+        polished = select(jnp.any(finds), best.without_x(), memory.polished)
+        memory = memory._replace(lanes=lanes, polished=polished, home=around.home, sizes=sizes)
+        u = unit(bits[: self.words(box)], box.dtype).reshape(blocks.lanes, -1)
+        dice = jax.vmap(functools.partial(Dice.of, n=box.size))(u)
+
+        def advance(pair: tuple[Memory, Array]) -> tuple[Memory, Array]:
+            return _advanced(pair[0], ready, polish, dice, best, around, box)
+
+        memory, optimum = if_needed(jnp.any(ready), advance, (memory, jnp.full((), jnp.inf, float)))
+        if memory.trust is not None and told.slopes is not None:
+            stepped, failed = ready & (lanes.iterate.share > 0), memory.lanes.iterate.failures > 0
+            memory = memory._replace(trust=memory.trust.after(told.slopes, stepped, failed))
+        return memory, self._report(memory, optimum, box)
+
+    def _surroundings(self, state: State, batch: Evaluations, box: Box) -> Surroundings:
+        memory, best = state.memory, state.best
+        opening, home = ~memory.polished.informative, memory.home
+        if home is not None:
+            # The best of the user's starts, or the best point if the run did not begin with them.
+            given = Points.of(batch).take(slice(1 if state.start is None else len(state.start)))
+            x = jnp.where(state.generation == 0, given.x[given.leader()], best.x)
+            opening &= ~memory.lanes.is_users[0]
+            home = select(opening, Home.at(x, box), home)
         # A first batch says little about more variables than it has rows.
-        doubt = jnp.maximum(1 - self.population / box.n, 0)
-        doubt = jnp.where(opening & is_cold(state), doubt, 0)
-        origin = best._replace(x=best.x + doubt * (centre - best.x))
-        advance = functools.partial(_advance, best=origin, opening=opening, box=box)
-        lanes, ended, optima = jax.vmap(advance)(memory.lanes, blocks, arrived, polish, u)
-        polished = select(found | ended[0], best.without_x(), memory.polished)
-        memory = Memory(lanes, polished)
-        progress = memory.progress / (box.n + 1)
-        return memory, Report(jnp.min(optima), True, progress, memory.noise, memory.resolution(box))
+        doubt = jnp.where(opening & is_cold(state), jnp.maximum(1 - self.population / box.n, 0), 0)
+        centred = best.x + doubt * (box.lower + box.width / 2 - best.x)
+        return Surroundings(best._replace(x=centred), opening, home, memory.pool)
+
+    def _report(self, memory: Memory, optimum: Array, box: Box) -> Report:
+        def resolution(lane: Lane) -> Array:
+            # It is larger where only a share of a step can be taken, as among straddled kinks.
+            change = lane.slopes.resolution(lane.iterate.model, box.in_units(lane.start.units))
+            return change / jnp.maximum(lane.iterate.share, _LEAST_SHARE)
+
+        lanes, specialist = memory.lanes, is_structured(box) or bool(self.optima)
+        progress = jnp.where(lanes.start.independent[0], 0, lanes.iterate.progress[0])
+        if memory.trust is not None:
+            specialist = memory.trust.success**4 * jnp.mean(memory.trust.felt, dtype=box.dtype)
+        return Report(
+            optimum=optimum,
+            progress=progress / (1 if box.gradient else box.n + 1),
+            noise=jnp.min(lanes.iterate.model.noise[:, 0]),
+            resolution=jnp.min(jax.vmap(resolution)(lanes)),
+            specialist=False if box.noisy else specialist,
+            urgent=False if box.noisy else lanes.is_users[0],
+        )
 
 
-def _advance(
-    lane: Lane,
-    values: tuple[Array, Array | None],
-    arrived: Array,
+@pytree
+class FromTheStart(Descent):
+    """Only the descent from the user's start, beside a stage that needs whole batches."""
+
+    def _blocks(self, space: Space) -> Blocks:
+        return Blocks(self.population, 1, max(self.population - 1, 1))
+
+    def terms(self, box: Box) -> Terms:
+        none = jnp.zeros((), box.dtype)
+        return Terms(0, 1, turns=Turns(none, none, 0))
+
+
+def _advanced(
+    memory: Memory,
+    ready: Array,
     polish: Array,
-    u: Array,
+    dice: Dice,
     best: Points,
-    opening: Array,
+    around: Surroundings,
     box: Box,
-) -> tuple[Lane, Array, Array]:
-    """Take in a lane's rows. Also say whether its descent has ended, and at which optimum."""
-    before, stencil, start = lane.iterate, lane.stencil.filled(*values, arrived), lane.start
-    loose, gains = start.loose(box), before.gains(stencil, box)
-    # The rest of a stencil is not worth evaluating if its centre is rejected.
-    promising = jnp.where(before.share > 0, gains[1] > 0, jnp.isfinite(stencil.table[0, 0]))
-    waiting = (stencil.left(box) > 0) & (promising | (stencil.done == 0))
-    # A descent that has not yet had a turn moves to a new best point.
-    outdated = polish & (stencil.done == 0) & ~before.begun
-    if start.held is not None:
-        outdated &= ~jnp.any(start.held)
+) -> tuple[Memory, Array]:
+    """Step in the lanes that are `ready`. Also give the least value of an independent end."""
+    before, listed, walks, home = memory.lanes, memory.optima, memory.walks, memory.home
+    goal = best.feasible_value if listed is None else listed.fun[-1]
+    aims = Aims(best, memory.finish.holds(best, box), goal, listed)
 
-    def step(_: tuple[Lane, Array, Array]) -> tuple[Lane, Array, Array]:
-        careful = ~start.independent & (not box.constrained)
-        iterate, trial = before.judged(stencil, gains, jnp.any(loose), careful, box).planned(box)
-        ended = over = iterate.is_over(trial.x, loose, best.feasible_value, box) | outdated
-        optimum = iterate.optimum(box)
-        x, fresh = draw_start(u, best, polish, opening, box)
-        if iterate.damping is not None:
-            # Every part of a model should be of use. An end with idle ones is no evidence of an
-            # optimum, and the fit goes on with them elsewhere.
-            idle = levenberg.idle(iterate.model) & box.continuous
-            optimum = jnp.where(jnp.any(idle), jnp.inf, optimum)
-            reviving, revived = revival(u, iterate.x, start, idle, box)
-            x, fresh = select(reviving & iterate.begun & ~polish, revived, (x, fresh))
-        if start.held is not None:
-            # A descent that moved stepped variables goes on from its end with them held.
-            holding = jnp.any(loose) & jnp.any(box.continuous) & iterate.begun & ~outdated
-            x, fresh = select(holding, (iterate.x, start._replace(held=box.stepped)), (x, fresh))
-            ended &= ~holding
-        restarted = *iterate.restarted(x, u[-1], box), fresh
-        iterate, trial, following = select(over, restarted, (iterate, trial, start))
-        moved = stencil.moved(trial.x, trial.spacing, following.held, trial.kind, box)
-        optimum = jnp.where(ended & start.independent, optimum, jnp.inf)
-        return Lane(iterate, moved, following), ended, optimum
+    def step(lane: Lane, polish: Array, walk: Walk | None) -> tuple[Lane, Next, End]:
+        own = aims if walk is None else aims._replace(certain=aims.certain | walk.active)
+        return lane.stepped(polish, own, box)
 
-    unchanged = Lane(before, stencil, start), jnp.zeros((), bool), jnp.full((), jnp.inf, box.dtype)
-    return when(~waiting | outdated, step, unchanged)
+    lanes, following, ends = jax.vmap(step)(before, polish, walks)
+    ends = ends._replace(over=ends.over & ready)
+    if listed is not None and walks is not None:
+        listed, walks = optima.after(listed, walks, ends, around, box)
+
+    def go_on(
+        lane: Lane,
+        following: Next,
+        end: End,
+        polish: Array,
+        dice: Dice,
+        walk: Walk | None,
+        first: Array,
+    ) -> Lane:
+        start = _new_start(lane, end, polish, dice, listed, around, box)
+        start = start if walk is None else select(walk.active, walk.start(around, box), start)
+        users = first & around.opening & (home is not None)
+        start = start if home is None else select(users, Start.at(*home, box), start)
+        anew = Next(
+            following.trial, end.over, start, lane.check and Check.opened(users, users, start.units)
+        )
+        return lane.continued(select(end.over, anew, following), dice.probing < _PROBING, box)
+
+    first = np.arange(len(ready)) == 0
+    lanes = select(
+        ready, jax.vmap(go_on)(lanes, following, ends, polish, dice, walks, first), before
+    )
+    if home is not None:
+        measuring = lanes.is_users[0] & jnp.all(lanes.start.x[0] == home.x)
+        home = home._replace(units=jnp.where(measuring, lanes.start.units[0], home.units))
+
+    checked = True if before.check is None else before.check.active
+    arrivals = ends.over & ends.at_best & checked
+    finish = jax.tree.map(lambda column: column[jnp.argmax(arrivals)], ends.finish)
+    taken = ends.over[0] & ~lanes.is_users[0] & (walks is None or ~walks.active[0])
+    values = jnp.where(ends.over & ends.telling, ends.finish.value, jnp.inf)
+    memory = memory._replace(
+        lanes=lanes,
+        pool=memory.pool
+        and memory.pool.offered(ends.finish.x[jnp.argmin(values)], values.min(), box),
+        polished=select(taken, best.without_x(), memory.polished),
+        finish=select(jnp.any(arrivals), finish, memory.finish),
+        home=home,
+        optima=listed,
+        walks=walks,
+    )
+    telling = ends.telling | (before.check is not None and arrivals)
+    counted = ends.over & telling & before.start.independent
+    return memory, jnp.min(jnp.where(counted, ends.finish.value, jnp.inf))
+
+
+def _new_start(
+    lane: Lane,
+    end: End,
+    polish: Array,
+    dice: Dice,
+    listed: Optima | None,
+    around: Surroundings,
+    box: Box,
+) -> Start:
+    reviving, revived = starts.revived(dice, around, lane.start, lane.iterate.x, end.idle, box)
+    # A fit's descents are short, so any end is worth another try.
+    reviving &= lane.iterate.begun & (fits_residuals(box) or end.at_best)
+    drawn = (
+        starts.drawn(dice, around, box)
+        if listed is None
+        else optima.steered(dice, listed, around, box)
+    )
+    start = select(reviving, revived, drawn)
+    return select(polish, starts.polishing(dice, around, box), start)

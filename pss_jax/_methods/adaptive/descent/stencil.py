@@ -1,4 +1,4 @@
-"""The points that give the slopes at one place. They may take several generations to evaluate.
+"""Slopes by finite differences, whose points may take several generations to evaluate.
 
 In order, they are the centre and a neighbour for each variable that can move. A central stencil
 adds a second neighbour for each, which gives its curvature. A probed one also measures the noise.
@@ -11,40 +11,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._backend.linalg import divide, dot, finite
-from ...._problem.space import Space
+from ...._backend.linalg import divide, finite
 from ..box import Box
-from .hessian import MOST_FOR_MATRIX
+from .model import Model, fits_residuals
 from .precision import PROBES, noise_level, probe_lengths
+from .scales import Effects
 
+_LEAST_ULPS = 16  # between neighbours
 FORWARD, CENTRAL, PROBED = np.arange(3, dtype=np.int32)
 
 
-class Model(NamedTuple):
-    """The objective and then each constraint, a column each. Lengths are in boxes."""
+class Trial(NamedTuple):
+    """Where to evaluate next."""
 
-    values: Array
-    slopes: Array
-    curvatures: Array  # along each variable
-    noise: Array
-    gauss_newton: Array | None = None  # the Hessian of a sum of squares, but for the residuals' own
-    noise_share: Array | None = None  # likewise only in a fit; 0 until it has been measured
+    x: Array
+    spacing: Array  # in units
+    kind: Array  # of the stencil
 
-    @property
-    def gradient(self) -> Array:
-        return self.slopes[:, 0]
 
-    def steepness(self, box: Box) -> Array:
-        """Give about each gradient's length, without squares that tiny units would underflow."""
-        return jnp.sum(abs(self.slopes), axis=0) / jnp.sqrt(box.n)
+class Told(NamedTuple):
+    """A lane's rows of a batch."""
 
-    def lagrangian(self, multipliers: Array) -> tuple[Array, Array]:
-        """Give its value and its gradient."""
-        if not multipliers.size:
-            return self.values[0], self.gradient
-        weights = jnp.concatenate([jnp.ones(1, multipliers.dtype), multipliers])
-        value = jnp.sum(jnp.where(weights != 0, self.values * weights, 0))
-        return value, jnp.sum(self.slopes * weights[None], axis=1)
+    values: Array  # the objective's and then each constraint's
+    residuals: Array | None
+    slopes: Array | None
 
 
 class Stencil(NamedTuple):
@@ -54,35 +44,43 @@ class Stencil(NamedTuple):
     kind: Array
     done: Array  # how many of the points have been evaluated, up to the first that has not
     table: Array  # their values, a row for each; NaN until then
-    residuals: Array | None = None  # likewise, but only at the centre and the first neighbours
+    residuals: Array | None  # likewise, as far as they are needed
 
     @classmethod
     def blank(cls, functions: int, box: Box) -> "Stencil":
         """Make one that is complete, and has found nothing."""
         table = jnp.full((1 + 2 * box.size + PROBES, functions), jnp.inf, box.dtype)
-        zero = jnp.zeros_like(box.lower)
-        residuals = None
-        if fits_residuals(box):
-            residuals = jnp.zeros((1 + box.size, box.residuals), box.dtype)
+        zero, residuals = jnp.zeros_like(box.lower), None
+        if fits_residuals(box):  # whose second neighbours serve only to measure the units
+            residuals = jnp.zeros((1 + (1 + box.started) * box.size, box.residuals), box.dtype)
         done = jnp.int32(len(table))
         return cls(box.lower, zero, zero, jnp.int32(FORWARD), done, table, residuals)
 
-    def moved(self, x: Array, spacing: Array, held: Any, kind: Array, box: Box) -> "Stencil":
-        """Put the neighbours on both sides of `x`, or at a wall both on one side."""
-        least = jnp.finfo(x.dtype).eps ** 0.75 * jnp.maximum(abs(x), 1e-6 * box.width)
-        length = jnp.minimum(jnp.maximum(spacing * box.width, least), box.width / 4)
+    @property
+    def values(self) -> Array:
+        return self.table[0]
+
+    @property
+    def moving(self) -> Array:
+        return self.first != 0
+
+    def moved(self, trial: Trial, held: Any, box: Box) -> "Stencil":
+        """Put the neighbours on both sides of the trial point, or at a wall both on one side."""
+        x, eps = trial.x, jnp.finfo(box.dtype).eps
+        least = jnp.maximum(_LEAST_ULPS * eps * abs(x), 1e-6 * eps**0.75 * box.units)
+        length = jnp.minimum(jnp.maximum(trial.spacing * box.units, least), box.width / 4)
         if box.step is not None:
             cell = box.encode(box.decode(x) + box.step) - x
             length = jnp.where(box.step > 0, jnp.where(held | box.unordered, 0, cell), length)
         first = jnp.where(x + length <= box.upper, length, -length)
         second = jnp.where((x - first >= box.lower) & (x - first <= box.upper), -first, 2 * first)
         first, second = (box.snap(x + offset) - x for offset in (first, second))
-        blank = {"done": 0 * self.done, "table": jnp.full_like(self.table, jnp.nan)}
-        return self._replace(centre=x, first=first, second=second, kind=kind, **blank)
+        unknown = jnp.full_like(self.table, jnp.nan)
+        return Stencil(x, first, second, trial.kind, 0 * self.done, unknown, self.residuals)
 
     def _numbers(self, box: Box) -> Array:
         """Count the variables that move, from 1."""
-        return box.numbers if box.step is None else jnp.cumsum(self.first != 0, dtype=jnp.int32)
+        return box.numbers if box.step is None else jnp.cumsum(self.moving, dtype=jnp.int32)
 
     def left(self, box: Box) -> Array:
         """Say how many points are yet to be evaluated."""
@@ -108,10 +106,10 @@ class Stencil(NamedTuple):
     def _probe_direction(self, box: Box) -> Array:
         """Point into the box, with unequal parts so that no sum of variables stays the same."""
         parts = (0.5 + np.arange(box.size) * np.sqrt(0.5) % 0.5).astype(box.dtype)
-        lengths = jnp.where(box.continuous, parts * box.width, 0)
+        lengths = jnp.where(box.continuous, jnp.minimum(parts * box.units, box.width), 0)
         return jnp.where(self.centre < box.lower + box.width / 2, lengths, -lengths)
 
-    def filled(self, rows: Array, residuals: Array | None, arrived: Array) -> "Stencil":
+    def filled(self, told: Told, arrived: Array) -> "Stencil":
         """Take in the values of those of the next points that have `arrived`."""
 
         def continued(table: Array, rows: Array) -> Array:
@@ -119,56 +117,75 @@ class Stencil(NamedTuple):
             new = (row >= 0) & (row < len(rows)) & _rows(arrived, row)
             return jnp.where(new[:, None], _rows(rows, row), table)
 
-        table, residuals = jax.tree.map(continued, (self.table, self.residuals), (rows, residuals))
+        table, residuals = jax.tree.map(continued, (self.table, self.residuals), told[:2])
         places = lax.iota(jnp.int32, len(table))
         done = jnp.min(jnp.where(jnp.isnan(table[:, 0]), places, len(table)))
         return self._replace(done=done, table=table, residuals=residuals)
 
     def model(self, last: Model, box: Box) -> Model:
         """Fit a parabola along each variable. A forward stencil takes the `last` curvatures."""
-        numbers, values, central = self._numbers(box), self.table[0], self.kind != FORWARD
-        count = numbers[-1]
-        near, far = ((offset * box.per_width)[:, None] for offset in (self.first, self.second))
-        first = (_rows(self.table, numbers) - values[None]) / near
-        second = (_rows(self.table, count + numbers) - values[None]) / far
-        curvatures = jnp.where(
-            central, finite(2 * divide(second - first, far - near)), last.curvatures
-        )
+        central, near = self.kind != FORWARD, (self.first * box.per_unit)[:, None]
+        first, second, curvatures = self._differences(self.table, box)
+        curvatures = jnp.where(central, finite(curvatures), last.curvatures)
         # Where the first neighbour fails, the second may not.
         slopes = jnp.where(central & ~jnp.isfinite(first), second, first - curvatures * near / 2)
-
-        probes = _rows(self.table, 1 + 2 * count + lax.iota(jnp.int32, PROBES))
         # Rounding shrinks with the value. Other noise does not, and the next probes will say so.
-        shrunk = last.noise * jnp.fmin(abs(values / last.values), 1)
-        noise = jnp.where(self.kind == PROBED, noise_level(probes - values[None]), shrunk)
-        model = Model(values, finite(slopes), curvatures, noise)
+        shrunk = last.noise * jnp.fmin(abs(self.values / last.values), 1)
+        noise = jnp.where(self.kind == PROBED, self._noise(box), shrunk)
+        model = Model(self.values, finite(slopes), curvatures, noise)
         if self.residuals is None:
             return model
-        return _of_squares(model, last, self.residuals, numbers, near, self.kind == PROBED)
+        residuals = self.residuals[0]
+        jacobian = finite((_rows(self.residuals, self._numbers(box)) - residuals[None]) / near)
+        model = model.of_squares(jacobian, residuals, last, self.centre, box)
+        # Fits are many and short, so each inherits the noise, as a share of the residuals' slopes.
+        size = jnp.sqrt(jnp.sum(model.curvatures[:, 0]) / 2 + self.values[0])
+        measured = finite(_residuals_noise(noise[0], self.values[0]) / size)
+        measured = jnp.maximum(measured, jnp.finfo(box.dtype).eps / 100)
+        precision = jnp.where(self.kind == PROBED, measured, last.precision)
+        error = precision * size
+        noise = noise.at[0].set(error * (error + 2 * jnp.sqrt(self.values[0])))
+        return model._replace(noise=noise, precision=precision)
+
+    def effects(self, box: Box) -> Effects:
+        """Say how strongly each variable acts on each function. The stencil must be probed."""
+        near, noise = (self.first * box.per_unit)[:, None], self._noise(box)
+
+        def derivatives(table: Array) -> tuple[Array, Array]:
+            first, _, curvatures = self._differences(table, box)
+            return abs(first - curvatures * near / 2), abs(curvatures)
+
+        sizes, (slopes, curvatures) = abs(self.values), derivatives(self.table)
+        if self.residuals is not None:  # which count as one function, by their norm
+            slope, curvature = (jnp.linalg.norm(d, axis=1) for d in derivatives(self.residuals))
+            slopes, curvatures = slopes.at[:, 0].set(slope), curvatures.at[:, 0].set(curvature)
+            error = _residuals_noise(noise[0], sizes[0]) * self.residuals.shape[1] ** 0.5
+            sizes, noise = sizes.at[0].set(jnp.sqrt(sizes[0])), noise.at[0].set(error)
+        slopes = jnp.where(slopes * abs(near) <= noise[None], 0, slopes)
+        curvatures = jnp.where(curvatures * near**2 <= 10 * noise[None], 0, curvatures)
+        return Effects(sizes, slopes, curvatures)
+
+    def resolution(self, model: Model, box: Box) -> Array:
+        """Give the objective's change across the stencil."""
+        inside = (self.centre > box.lower) & (self.centre < box.upper) & box.continuous
+        return jnp.linalg.norm(jnp.where(inside, model.gradient * self.first * box.per_unit, 0))
+
+    def _differences(self, table: Array, box: Box) -> tuple[Array, Array, Array]:
+        """Give the slopes toward the first and the second neighbours, and the curvatures."""
+        numbers = self._numbers(box)
+        near, far = ((offset * box.per_unit)[:, None] for offset in (self.first, self.second))
+        first = (_rows(table, numbers) - table[:1]) / near
+        second = (_rows(table, numbers[-1] + numbers) - table[:1]) / far
+        return first, second, 2 * divide(second - first, far - near)
+
+    def _noise(self, box: Box) -> Array:
+        rows = 1 + 2 * self._numbers(box)[-1] + lax.iota(jnp.int32, PROBES)
+        return noise_level(_rows(self.table, rows) - self.table[:1])
 
 
-def fits_residuals(space: Space) -> bool:
-    return space.residuals is not None and space.size <= MOST_FOR_MATRIX
-
-
-def _of_squares(
-    model: Model, last: Model, residuals: Array, numbers: Array, near: Array, probed: Array
-) -> Model:
-    """Take the objective's slopes and curvatures from the Jacobian of its residuals."""
-    jacobian = finite((_rows(residuals, numbers) - residuals[:1]) / near)
-    hessian, value = 2 * dot(jacobian, jacobian.T), model.values[0]
-    # Descents are many and short, so each inherits the noise, as a share of the curvature.
-    size, rounding = jnp.trace(hessian) + value, jnp.finfo(near.dtype).eps * value
-    measured = finite(model.noise[0] / size)
-    assert last.noise_share is not None
-    share = jnp.where(probed & (measured > 0), measured, last.noise_share)
-    return model._replace(
-        slopes=model.slopes.at[:, 0].set(2 * dot(jacobian, residuals[0])),
-        curvatures=model.curvatures.at[:, 0].set(jnp.diag(hessian)),
-        noise=model.noise.at[0].set(jnp.fmax(share * size, rounding)),
-        gauss_newton=hessian,
-        noise_share=share,
-    )
+def _residuals_noise(noise: Array, value: Array) -> Array:
+    """Give the error of residuals that would cause this much in their sum of squares."""
+    return divide(noise, 2 * jnp.sqrt(value) + jnp.sqrt(noise))
 
 
 def _rows(table: Array, index: Array) -> Array:

@@ -70,7 +70,7 @@ class Search(NamedTuple):
 
     def has_settled_at(self, x: Array, box: Box) -> Array:
         size = self.gaussian.size(box)
-        distances = abs(x - self.gaussian.mean) * box.per_width
+        distances = abs(x - self.gaussian.mean) * box.per_unit
         return jnp.all((distances < _SETTLED) & (size < _SETTLED) & ~self.logarithmic)
 
     def _levels(

@@ -45,8 +45,7 @@ class Evolution(Stage):
         budget = self.horizon.astype(box.dtype) * self.population
         in_time = jnp.minimum(budget / (_LEARNING * (box.n + 1) ** 2), 1)
         credit = in_time if box.residuals is None else 0
-        # Under noise its better points seldom show as better values.
-        return Terms(3, 150, credit, late=True, specialist=box.noisy, fewest=_FEWEST_DRAWS)
+        return Terms(3, 150, credit, late=True, fewest=_FEWEST_DRAWS)
 
     def start(self, space: Space) -> Memory:
         box = Box.around(space)
@@ -106,7 +105,9 @@ class Evolution(Stage):
         searches += over.astype(jnp.int32)
         # Its first search may still find more, but in a fit it has too few rows to end.
         explored = (searches > 1) | (box.residuals is not None)
-        return Memory(search, sample, searches, polished), Report(optimum, explored)
+        # Under noise its better points seldom show as better values.
+        report = Report(optimum, explored, specialist=box.noisy)
+        return Memory(search, sample, searches, polished), report
 
     def _successor(self, state: State, box: Box, suited: Array, u: Array) -> Search:
         """Begin again, slowly at the best point or quickly anywhere, from n + 3 uniform numbers."""
@@ -152,5 +153,5 @@ def _fitted(earlier: Points, known: Array, widest: Array, box: Box) -> Gaussian:
     count = jnp.minimum(jnp.sum(known, dtype=jnp.int32), _EARLIER * box.numbers[-1])
     weights = Weights.of(earlier.ranks(), count, box.dtype).better[:, None]
     mean = jnp.sum(weights * earlier.x, axis=0)
-    variance = jnp.sum(weights * ((earlier.x - mean[None]) * box.per_width[None]) ** 2) / box.n
+    variance = jnp.sum(weights * ((earlier.x - mean[None]) * box.per_unit[None]) ** 2) / box.n
     return Gaussian.around(mean, jnp.minimum(jnp.sqrt(variance), widest), box)

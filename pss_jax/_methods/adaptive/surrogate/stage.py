@@ -16,9 +16,10 @@ from ...._backend.random import gaussian, unit
 from ...._problem.evaluations import Evaluations
 from ...._problem.points import Points, select
 from ...._problem.space import Space
-from ...state import State
+from ...state import Findings, State
 from ..box import Box
 from ..evolution.gaussian import LEAST_DEVIATION
+from ..finish import Finish
 from ..stage import Proposal, Report, Stage
 from .ellipsoid import Ellipsoid
 from .quadratic import coefficients, fit, least_point
@@ -40,6 +41,7 @@ class Memory(NamedTuple):
     stalled: Array  # generations since it last improved
     searches: Array  # how many have begun
     noisy: Array  # whether the problem says so, or one point has given two values
+    finish: Finish
 
 
 @pytree
@@ -53,7 +55,9 @@ class Surrogate(Stage):
         x, zero = jnp.zeros((size, space.size), space.dtype), jnp.zeros((), jnp.int32)
         archive, rows = Points(x, jnp.full(size, jnp.inf, float), None), x[: self.population]
         region, noisy = Ellipsoid.ball(_RADIUS, space), jnp.asarray(space.noisy)
-        return Memory(archive, region, zero > 0, rows, rows[:, 0], zero, zero, noisy)
+        return Memory(
+            archive, region, zero > 0, rows, rows[:, 0], zero, zero, noisy, Finish.blank(space)
+        )
 
     def proposal(self, state: State, box: Box) -> Proposal:
         memory, rows = state.memory, self.population
@@ -61,6 +65,9 @@ class Surrogate(Stage):
 
     def centre(self, state: State, box: Box) -> Array:
         return box.magnitudes.to_linear(state.memory.rows[:1], state.memory.logarithmic)[0]
+
+    def _findings(self, state: State) -> Findings:
+        return Findings(state.memory.finish.holds(state.best, Box.around(state.space)))
 
     def region(self, state: State) -> tuple[Array, Array]:
         """Give the box round the next candidates."""
@@ -92,11 +99,18 @@ class Surrogate(Stage):
         spread = jnp.min(jnp.where(batch.value > record, batch.value - record, jnp.inf))
         tiny = ~(jnp.linalg.norm(memory.region.axes) > eps)
         converged = (spread <= 10 * eps * abs(record)) | tiny
+        small = jnp.linalg.norm(memory.region.axes) < 100 * eps**0.5
+        settled = (converged | small) & (record == best.value)
+        memory = memory._replace(
+            finish=select(settled, Finish.at(best.x, record, 0), memory.finish)
+        )
         hopeless = _HOPELESS * (jnp.max(batch.value) - record) < record - best.value
         stalled = (memory.stalled >= _PATIENCE) & ~memory.noisy
         fresh = self._successor(memory, best, z, unit(bits[-box.size - 1 :], box.dtype), box)
         memory = select(converged | hopeless | stalled, fresh, memory)
-        learning = jnp.any(own) | first | (not box.noisy)  # but not the repeats of a race
+        # It waits while a race repeats points, or another stage has the batch.
+        others = jnp.zeros((), bool) if told.asked is None else jnp.any(~told.asked)
+        learning = jnp.all(own[1 : self.population]) | first | (others & (not box.noisy))
         memory, optimum = select(learning, memory, before), jnp.where(converged, record, jnp.inf)
         return memory, Report(jnp.where(learning, optimum, jnp.inf), memory.searches > 1)
 
@@ -112,6 +126,7 @@ class Surrogate(Stage):
             rows=centre[None] + _RADIUS / 2 * z * box.width[None],
             searches=memory.searches + 1,
             noisy=memory.noisy,
+            finish=memory.finish,
         )
 
 
@@ -127,7 +142,7 @@ def _stepped(memory: Memory, batch: Points, z: Array, box: Box) -> Memory:
     growth = jnp.where(improved, jnp.where(record < jnp.inf, growth, 1), shrinkage)
     region = memory.region.stretched(growth)
 
-    offsets = dot((pool.x - centre.x[None]) * box.per_width[None], region.inverse.T)
+    offsets = dot((pool.x - centre.x[None]) * box.per_unit[None], region.inverse.T)
     distances = jnp.where(jnp.isfinite(pool.value), jnp.linalg.norm(offsets, axis=1), jnp.inf)
     nearest = Points(offsets, distances, None).order()[: len(memory.archive.value)]
     archive = pool.take(nearest)

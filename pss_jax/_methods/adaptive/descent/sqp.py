@@ -1,4 +1,4 @@
-"""Quasi-Newton steps, within the box or subject to linearised constraints. Lengths are in boxes."""
+"""Steps subject to linearised constraints, as in sequential quadratic programming (SQP)."""
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +8,8 @@ from ...._backend.linalg import cholesky, divide, dot
 from ...._problem.constraints import Limits
 from ..box import Box
 from .hessian import Dense, InverseHessian
+from .model import Model, pressed_walls
 from .projection import project
-from .stencil import Model
-
-
-def box_step(gradient: Array, inverse: InverseHessian, room: Limits, radius: Array) -> Array:
-    """Take a projected Newton step (Bertsekas): a variable that presses on a wall goes to it."""
-    wall, pressing = pressed_walls(gradient, room, radius)
-    return jnp.where(pressing, wall, -inverse.times(jnp.where(pressing, 0, gradient)))
-
-
-def pressed_walls(gradient: Array, room: Limits, radius: Array | float) -> tuple[Array, Array]:
-    wall = jnp.where(gradient > 0, room.low, room.high)
-    return wall, (abs(wall) <= 1e-3 * radius) & (gradient != 0)
 
 
 def constrained_step(
@@ -74,7 +63,7 @@ def wanted_changes(model: Model, x: Array, box: Box) -> Limits:
     assert box.limits is not None
     values, jacobian = model.values[1:], model.slopes[:, 1:].T
     limits = Limits(*(limit.astype(values.dtype) for limit in box.limits))
-    rounding = jnp.finfo(x.dtype).eps * abs(x) * box.per_width
+    rounding = jnp.finfo(x.dtype).eps * abs(x) * box.per_unit
     error = jnp.maximum(2 * dot(abs(jacobian), rounding), model.noise[1:] / 4)
     tiny = jnp.sqrt(jnp.finfo(values.dtype).eps) * jnp.linalg.norm(jacobian, axis=1)
     margin = error + jnp.minimum(limits.excess(values) / 2, tiny)

@@ -1,0 +1,25 @@
+"""JAX's derivatives of a problem's functions, in whichever mode they allow."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+
+def with_jacobian(
+    function: Callable[[Array], tuple[Array, Any]], x: Array, outputs: int
+) -> tuple[Array, Any]:
+    """Give the Jacobian of a function's first output, and its second output as it is.
+
+    A `custom_vjp` needs reverse mode and a `while_loop` the other, so the cheaper is only preferred.
+    """
+    modes = [jax.jacfwd, jax.jacrev]
+    if outputs < x.size:
+        modes.reverse()
+    for mode in modes:
+        try:
+            return mode(function, has_aux=True)(x)  # type: ignore[no-any-return]
+        except Exception as error:  # each primitive refuses in its own way
+            cause = error
+    raise TypeError("JAX cannot differentiate this problem, so leave out gradient") from cause

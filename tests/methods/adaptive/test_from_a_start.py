@@ -1,0 +1,114 @@
+"""From a start we end as low as a local solver, and say whether we have arrived."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+from helpers import KEY
+from pss_jax import PSS, AdaptivePSS, Problem, Status, minimize, pss_run, sweep
+
+T = np.linspace(0, 4, 30)
+DATA = 2 * np.exp(-((T - 1.7) ** 2) / 0.3) + 0.4 + np.random.default_rng(0).normal(0, 0.02, 30)
+START = np.array([1.5, 1.5, 0.5, 0.3])
+
+
+def misfits(p, xp=jnp):
+    return p[0] * xp.exp(-((T - p[1]) ** 2) / p[2]) + p[3] - DATA
+
+
+def budget_limit(p):
+    return p[0] + 4 * p[3] - 3
+
+
+def spellings(count, widest):
+    """Give units and origins for the variables."""
+    rng = np.random.default_rng(1)
+    units = 10 ** rng.uniform(-widest, widest, (count, 4))
+    origins = units * rng.choice([0, -1.5, 10 ** (widest / 2)], (count, 4))
+    return units, origins
+
+
+@pytest.mark.parametrize("kind", ["sum", "residuals", "constraints", "gradient"])
+@pytest.mark.parametrize("edge", [np.inf, 1e9])
+def test_in_any_units_and_with_the_origin_anywhere(kind, edge, precision):
+    rules = {"type": "ineq", "fun": lambda p: -budget_limit(p)} if kind == "constraints" else ()
+    least = optimize.minimize(lambda p: np.sum(misfits(p, np) ** 2), START, constraints=rules).fun
+
+    def problem(spelling):
+        def plain(x):
+            return (x - spelling[1]) / spelling[0]
+
+        options = {"least_squares": kind == "residuals", "gradient": kind == "gradient"}
+        options["constraints"] = (lambda x: budget_limit(plain(x))) if rules else None
+        objective = misfits if kind == "residuals" else lambda p: jnp.sum(misfits(p) ** 2)
+        return Problem(lambda x: objective(plain(x)), [-edge] * 4, [edge] * 4, **options)
+
+    over = spellings(24, 6 if precision == "float64" else 3)
+    runs = sweep(KEY, problem, AdaptivePSS(2000), over=over, x0=lambda s: s[1] + s[0] * START)
+    assert np.mean(runs.fun < least * (1 + (1e-5 if precision == "float64" else 1e-2))) > 0.9
+
+
+def test_a_line_against_unix_time():
+    t = 1.75e9 + 100 * T
+    y = 0.25 + 2e-5 * (t - t[0]) + DATA / 1e4
+    least = np.polyfit(t - t.mean(), y, 1, full=True)[1][0]
+    problem = Problem(lambda p: p[0] * t + p[1] - y, [None] * 2, [None] * 2, least_squares=True)
+    assert np.max(sweep(KEY, problem, AdaptivePSS(1000), runs=10, x0=[0, 0]).fun) < 1.001 * least
+
+
+def test_a_short_budget_descends_from_the_start_though_other_points_are_better():
+    def needle(x):
+        return 1e-3 * x @ x if x @ x > 1 else 1e4 * x @ x - 1
+
+    result = minimize(needle, [(-1e3, 1e3)] * 3, x0=[0.5, 0.3, -0.4], max_evals=150)
+    assert result.fun == pytest.approx(-1) and result.locally_optimal
+
+
+def test_it_says_when_the_budget_ran_out_in_mid_descent():
+    cut, whole = (minimize(optimize.rosen, [(-5, 5)] * 15, max_evals=n) for n in (400, 20_000))
+    assert cut.success and not cut.locally_optimal and "ran out before" in cut.message
+    assert whole.locally_optimal and "ran out" not in whole.message
+    assert not minimize(optimize.rosen, [(-5, 5)] * 2, method=PSS(10, 9)).locally_optimal
+
+
+@pytest.mark.parametrize("edge", [3.0, 1e7])
+def test_an_answer_that_is_called_locally_optimal_is_so(edge, precision):
+    def rosenbrock(x):
+        return 1 + jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    problem = Problem(rosenbrock, [-edge] * 3, [edge] * 3)  # which has one minimum
+    runs = sweep(KEY, problem, AdaptivePSS(1500), runs=100)
+    assert np.all(runs.fun[runs.locally_optimal] < 1.001)
+    assert edge > 3 or np.mean(runs.locally_optimal) > 0.9
+
+
+def test_unbounded_is_for_a_value_that_is_still_falling():
+    far = minimize(lambda x: (x[0] - 7e5) ** 2, [(0, None)], x0=[1], integer=True, max_evals=1500)
+    assert (far.x[0], far.success) == (7e5, True)
+    waves = Problem(
+        lambda x: jnp.sum(1 - jnp.cos(x - 1) + jnp.sin(3 * x - 3) ** 2), [None] * 3, [None] * 3
+    )
+    runs = sweep(KEY, waves, AdaptivePSS(3000), runs=20, x0=[2, 2, 2])
+    assert runs.success.all() and runs.fun.max() < 1e-9 and abs(runs.x).max() < 1e5
+    falling = pss_run(KEY, Problem(lambda x: -jnp.log(x), 1, np.inf), AdaptivePSS(3000), x0=2)
+    assert falling.status == Status.UNBOUNDED
+
+
+def test_a_constraints_units_do_not_matter_in_float32():
+    def scaled(unit):
+        disc = {"constraints": lambda x: unit * (x @ x - 2)}
+        return Problem(lambda x: jnp.sum((x - 3) ** 2), [-2] * 4, [3] * 4, **disc)
+
+    with jax.enable_x64(False):
+        runs = sweep(KEY, scaled, AdaptivePSS(1000), over=np.array([1, 1e-25, 1e25]), runs=4)
+    np.testing.assert_allclose(runs.fun, 4 * (3 - 0.5**0.5) ** 2, rtol=1e-5)
+
+
+def test_a_fit_on_a_bound_meets_tol():
+    problem = Problem(
+        lambda p: p[0] * T + p[1] - (2 * T - DATA), [0, 0], [5, 5], least_squares=True
+    )
+    runs = sweep(KEY, problem, AdaptivePSS(3000), runs=30, tol=1e-3)
+    assert np.mean(runs.status == Status.CONVERGED) > 0.8 and np.all(runs.x[:, 1] == 0)
