@@ -29,6 +29,9 @@ BENCHMARKS = (
     "policies",
     "cec2017",
     "ablation",
+    "cutest",
+    "gradients",
+    "niching",
     "large",
     "optuna",
 )

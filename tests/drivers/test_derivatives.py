@@ -260,7 +260,7 @@ def test_what_cannot_be_differentiated_twice_warns_and_keeps_its_first_derivativ
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
-        pytest.warns(UserWarning, match="twice, so the derivatives of x .* are left out"),
+        pytest.warns(UserWarning, match="twice, so the derivatives of x .* are NaN"),
     ):
         assert jax.grad(least)(0.8) == pytest.approx(1.2)
 

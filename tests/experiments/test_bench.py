@@ -6,6 +6,7 @@ import contextlib
 import numpy as np
 import pytest
 
+from pss_experiments.bench import cutest
 from pss_experiments.bench.ask_and_tell import least_values
 from pss_experiments.bench.black_box_peers import PEERS, peers_of
 from pss_experiments.bench.black_boxes import (
@@ -132,3 +133,12 @@ def test_an_everyday_peer_meets_the_constraints_by_a_new_path_each_run(peer):
 def test_close_values_share_a_rank():
     values = np.array([[-2, -2 - 1e-7, 1], [np.inf, 5, np.inf], [1e-9, 3e-9, 2e-9]])
     assert ranks(values).tolist() == [[1.5, 1.5, 3], [2.5, 1, 2.5], [1, 3, 2]]
+
+
+def test_a_local_solver_and_ours_are_judged_by_their_best_feasible_value():
+    def parts(x):
+        return np.array([x @ x]), x[:1] - 1, x[1:] - 2
+
+    case = cutest.Case("bowl", "constraints", parts, np.zeros(2), np.full(2, -9), np.full(2, 9))
+    assert cutest.local(case) == (pytest.approx(5, abs=1e-4), True)
+    assert [cutest.verdict(value, 5, case) for value in (4.9, 5, 5.1)] == ["won", "level", "lost"]

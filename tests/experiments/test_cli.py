@@ -166,8 +166,8 @@ def test_reproduce_runs_the_experiment_named(command, tmp_path):
     assert (page.count("<img"), page.count("in the global basin")) == (8, 1)
 
 
-# A notebook runs "speed".
-@pytest.mark.parametrize("part", [part for part in BENCHMARKS if part != "speed"])
+# A notebook runs "speed", and "cutest" needs a package whose import takes minutes.
+@pytest.mark.parametrize("part", [part for part in BENCHMARKS if part not in ("speed", "cutest")])
 def test_each_benchmark_runs(command, part):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # for evosax
         code, output, errors = command(f"bench {part} --quick")

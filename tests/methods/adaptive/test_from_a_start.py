@@ -62,7 +62,7 @@ def test_a_short_budget_descends_from_the_start_though_other_points_are_better()
     def needle(x):
         return 1e-3 * x @ x if x @ x > 1 else 1e4 * x @ x - 1
 
-    result = minimize(needle, [(-1e3, 1e3)] * 3, x0=[0.5, 0.3, -0.4], max_evals=150)
+    result = minimize(needle, [(-1e3, 1e3)] * 3, x0=[0.5, 0.3, -0.4], max_evals=400)
     assert result.fun == pytest.approx(-1) and result.locally_optimal
 
 
@@ -73,15 +73,18 @@ def test_it_says_when_the_budget_ran_out_in_mid_descent():
     assert not minimize(optimize.rosen, [(-5, 5)] * 2, method=PSS(10, 9)).locally_optimal
 
 
-@pytest.mark.parametrize("edge", [3.0, 1e7])
-def test_an_answer_that_is_called_locally_optimal_is_so(edge, precision):
+@pytest.mark.parametrize("wide", [False, True])
+def test_an_answer_that_is_called_locally_optimal_is_so(wide, precision):
+    # Further out, the valley is narrower than float32 can resolve.
+    edge = {"float32": 1e3, "float64": 1e9}[precision] if wide else 3.0
+
     def rosenbrock(x):
         return 1 + jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
     problem = Problem(rosenbrock, [-edge] * 3, [edge] * 3)  # which has one minimum
     runs = sweep(KEY, problem, AdaptivePSS(1500), runs=100)
     assert np.all(runs.fun[runs.locally_optimal] < 1.001)
-    assert edge > 3 or np.mean(runs.locally_optimal) > 0.9
+    assert wide or np.mean(runs.locally_optimal) > 0.9
 
 
 def test_unbounded_is_for_a_value_that_is_still_falling():

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...._backend.linalg import divide
 from ...._problem.points import select
 from ..box import Box
+from ..finish import plausible
 from .given import Given
 from .least_squares import LeastSquares
 from .merit import Merit
@@ -101,7 +103,8 @@ class Iterate(NamedTuple):
         trial = box.snap(x + jnp.where(jnp.isfinite(step), share * step, 0) * box.units)
         spacing, coarse = steps.differences(model, step, box)
         kind = jnp.where(again, PROBED, jnp.where(coarse, CENTRAL, FORWARD))
-        stationary = steps.is_stationary(model, step) if box.gradient else None
+        length = jnp.linalg.norm(divide(step * box.units, plausible(box.units, x)))
+        stationary = steps.is_stationary(model, step, length) if box.gradient else None
         planned = self._replace(merit=merit, share=share, stationary=stationary)
         return planned, Trial(trial, spacing, kind)
 

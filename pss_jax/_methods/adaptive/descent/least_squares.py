@@ -7,7 +7,7 @@ A correction of second order bends the step along a curved valley (geodesic acce
 Sethna). It costs no evaluation, since the residuals before the last step show how that one bent.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -67,9 +67,8 @@ class LeastSquares(NamedTuple):
         damped = Dense(inverse(2 * dot(triangle.T, triangle) + jnp.diag(diagonal)))
         slow = move.stepped & move.accepted & (move.gained < model.values[0] / 5)
         bending = slow & jnp.any(move.merit.multipliers != 0)
-        return LeastSquares(
-            damping, radius, last_step, select(bending, move.taught(self.inverse), damped)
-        )  # type: ignore[arg-type]
+        learnt: Any = move.taught(self.inverse)
+        return LeastSquares(damping, radius, last_step, select(bending, learnt, damped))
 
     def step(self, model: Model, room: Limits) -> Array:
         assert model.triangle is not None and model.projected is not None
@@ -96,9 +95,8 @@ class LeastSquares(NamedTuple):
         size = jnp.sqrt(jnp.sum(slopes**2) + model.values[0])
         noise = model.noise.at[0].set(model.precision * size)
         steepness = model.steepness(box).at[0].set(1e-4 * size)
-        return spacings(noise, steepness, model.curvatures.at[:, 0].set(slopes)), jnp.zeros(
-            (), bool
-        )
+        curvatures = model.curvatures.at[:, 0].set(slopes)
+        return spacings(noise, steepness, curvatures), jnp.zeros((), bool)
 
     def progress(self, earlier: Array, move: Move) -> Array:
         return jnp.where(move.gained > 0, move.gained, earlier / 2)
@@ -108,10 +106,10 @@ class LeastSquares(NamedTuple):
         slight = max(10 * jnp.finfo(level.dtype).eps, 1e-8) * abs(level)
         return (progress < slight) & (self.inverse is not None or _left(model) < 100 * slight)
 
-    def is_stationary(self, model: Model, step: Array) -> Array:
+    def is_stationary(self, model: Model, step: Array, length: Array) -> Array:
         eps, value = jnp.finfo(step.dtype).eps, model.values[0]
         if self.inverse is not None:
-            return jnp.linalg.norm(step) <= eps**0.25
+            return length <= eps**0.25
         return (_left(model) <= eps**0.4 * value) | (value <= eps * jnp.sum(model.curvatures[:, 0]))
 
     def idle(self, model: Model, share: float) -> Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...._backend.linalg import finite
 from ...._problem.points import select
 from ...state import Optima
 from ..box import Box
@@ -19,7 +20,7 @@ from .lane import End
 from .starts import Dice, Start, Surroundings, anywhere, drawn
 
 _STRIDE = 0.4  # of the way; not half, where symmetry may put a third optimum or a saddle
-_NEARER = 0.2, 0.9  # the share of the distance that is left after a stride along a valley
+_NEARER = 0.2, 0.98  # the share of the distance that is left after a stride along a valley
 _MOST_STRIDES, _MOST_TARGETS = 12, 4
 _EQUAL = 1e-3  # of a descent's fall: values this close may be one
 _STEERED = 0.7  # the share of starts that are not hops
@@ -30,7 +31,7 @@ class Walk(NamedTuple):
     x: Array  # the end that is in question
     value: Array
     tolerance: Array  # within which another value may be the same
-    flat: Array  # whether there is a sign that it lies in a flat valley
+    nearest: Array  # the distance of its first target
     targets: Array  # how many it has tried
     target: Array
     target_value: Array
@@ -41,7 +42,7 @@ class Walk(NamedTuple):
     @classmethod
     def blank(cls, box: Box) -> "Walk":
         x, value, no, zero = box.lower, jnp.zeros((), float), jnp.zeros((), bool), jnp.int32(0)
-        return cls(no, x, value, value, no, zero, x, value, x, value, zero)
+        return cls(no, x, value, value, x[0], zero, x, value, x, value, zero)
 
     def start(self, around: Surroundings, box: Box) -> Start:
         """Descend in units of the way that is left, so as not to leap over a hill."""
@@ -60,13 +61,19 @@ def after(
     optima: Optima, walks: Walk, ends: End, around: Surroundings, box: Box
 ) -> tuple[Optima, Walk]:
     """Take in each lane's end, one after another, since two may have found the same optimum."""
+    # A descent that began at its end knows nothing of the values' scale, but the others do.
+    own = jnp.maximum(walks.tolerance, _EQUAL * finite(ends.fall).astype(float))
+    walks, usual = (
+        walks._replace(tolerance=jnp.where(walks.active, walks.tolerance, own)),
+        own.max(),
+    )
 
     def take_in(optima: Optima, lane: tuple[Walk, End]) -> tuple[Optima, Walk]:
         walk, end = lane
         units = around.units(jnp.where(walk.active, walk.x, end.finish.x), False, box)
         strode, arrived, blocked = _after_stride(walk, end, units, box)
         new = end.over & ~walk.active & end.finished & (end.telling | end.at_best)
-        walk = select(new, _from(end, box), select(end.over & walk.active, strode, walk))
+        walk = select(new, _from(end, usual, box), select(end.over & walk.active, strode, walk))
         return _placed(optima, walk, new, arrived, blocked, units, box)
 
     return lax.scan(take_in, optima, (walks, ends))
@@ -99,9 +106,10 @@ def steered(dice: Dice, optima: Optima, around: Surroundings, box: Box) -> Start
     )
 
 
-def _from(end: End, box: Box) -> Walk:
+def _from(end: End, usual: Array, box: Box) -> Walk:
     x, value, tolerance = end.finish
     tolerance += _EQUAL * abs(end.fall).astype(float) + jnp.finfo(box.dtype).eps ** 0.4 * abs(value)
+    tolerance = jnp.maximum(tolerance, usual / 10)
     return Walk.blank(box)._replace(x=x, value=value, tolerance=tolerance, target=x)
 
 
@@ -114,8 +122,7 @@ def _after_stride(walk: Walk, end: End, units: Array, box: Box) -> tuple[Walk, A
     level = end.finished & (abs(value - walk.target_value) <= walk.tolerance)
     nearer = level & (_NEARER[0] * before < left) & (left < _NEARER[1] * before)
     arrived = no_hill | (nearer & (walk.strides >= _MOST_STRIDES))
-    flat = walk.flat | (level & (_distance(x, walk.x, units, box) > before / 20))
-    walked = walk._replace(flat=flat, here=x, here_value=value, strides=walk.strides + 1)
+    walked = walk._replace(here=x, here_value=value, strides=walk.strides + 1)
     back = end.over & walk.active
     return walked._replace(active=nearer & ~arrived), back & arrived, back & ~nearer & ~arrived
 
@@ -126,13 +133,15 @@ def _placed(
     """Count a walk's end as a hit of a listed optimum, walk toward one, or list it."""
     equal = abs(optima.fun - walk.value) <= walk.tolerance
     distances = jax.vmap(_distance, (0, None, None, None))(optima.x, walk.x, units, box)
-    distances = jnp.where(equal, distances, jnp.inf)
+    distances = jnp.where(optima.hits > 0, distances, jnp.inf)
     # In a box that is far too wide, the point's own size says more about what is near.
     size = jnp.minimum(100 * _distance(walk.x, jnp.where(box.continuous, 0, walk.x), units, box), 1)
     known = jnp.min(distances) <= min(jnp.finfo(box.dtype).eps ** (1 / 3), 1e-3) * size
+    distances = jnp.where(equal | known, distances, jnp.inf)
+    new |= blocked & (jnp.min(distances) < 0.99 * walk.nearest)  # another lane has listed one since
     tried = jnp.where(new, -1, _distance(walk.target, walk.x, units, box))
     untried = jnp.where(distances > tried * (1 + 1e-3), distances, jnp.inf)
-    trying = (new | (blocked & walk.flat & (walk.targets < _MOST_TARGETS))) & ~known
+    trying = (new | (blocked & (walk.targets < _MOST_TARGETS))) & ~known
     trying &= jnp.min(untried) < jnp.inf
 
     hit = arrived | ((new | blocked) & known)
@@ -148,6 +157,7 @@ def _placed(
     target = jnp.argmin(untried)
     begun = walk._replace(
         active=trying,
+        nearest=jnp.min(distances),
         targets=walk.targets + 1,
         target=optima.x[target],
         target_value=optima.fun[target],

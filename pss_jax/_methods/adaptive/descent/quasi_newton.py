@@ -68,11 +68,11 @@ class QuasiNewton(NamedTuple):
     def is_negligible(self, progress: Array, level: Array, model: Model) -> Array:
         return progress < 10 * jnp.finfo(level.dtype).eps * abs(level)
 
-    def is_stationary(self, model: Model, step: Array) -> Array:
+    def is_stationary(self, model: Model, step: Array, length: Array) -> Array:
         """Say whether a whole step promises nothing, if the slopes are exact."""
         slight = jnp.finfo(step.dtype).eps ** 0.5
         promised = abs(jnp.sum(step * model.gradient))
-        return (promised <= slight * abs(model.values[0])) | (jnp.linalg.norm(step) <= slight)
+        return (promised <= slight * abs(model.values[0])) | (length <= slight)
 
     def idle(self, model: Model, share: float) -> Array:
         """Mark the variables that are known to have next to no effect."""

@@ -76,7 +76,8 @@ def suited(
     factor = jnp.minimum(jnp.maximum(shortest, 1), jnp.min(bending, axis=1))
     factor = jnp.clip(factor, 1 / _MOST_CHANGE, _MOST_CHANGE)
 
-    blind = jnp.where(rounds > ROUNDS - _BLIND_ROUNDS, _BLIND_GROWTH, guess * box.per_unit)
+    back = jnp.minimum(guess * box.per_unit, 1)
+    blind = jnp.where(rounds > ROUNDS - _BLIND_ROUNDS, _BLIND_GROWTH, back)
     factor = jnp.where(jnp.any(acts, axis=1), factor, blind)
     failed = ~jnp.all(jnp.isfinite(effects.slopes + effects.curvatures), axis=1)
     factor = jnp.where(failed, 1 / _BLIND_GROWTH, factor)

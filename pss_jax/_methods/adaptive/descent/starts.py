@@ -134,7 +134,8 @@ def revived(
         walled &= ~(box.stretch.open_below | box.stretch.open_above)
     x = jnp.where(walled, box.lower + box.upper - end, end)
     x = jnp.where(idle, anywhere(dice, around, last.logarithmic, box), x)
-    chance = jnp.where(jnp.any(idle), _REVIVING, jnp.where(jnp.any(walled), _CROSSING, 0))
+    chance = jnp.where(jnp.any(walled), _CROSSING, 0)
+    chance = jnp.where(jnp.any(idle & ~walled), _REVIVING, chance)
     mostly_idle = 2 * jnp.sum(idle, dtype=box.dtype) > box.n
     # It may well return to the same end, which must not count as a second opinion.
     units, no = around.units(x, last.logarithmic, box), jnp.zeros((), bool)
