@@ -76,11 +76,13 @@ MINIMIZE = {
 }
 TESTED_BELOW = {"target", "tol", "fast_math", "checkpoint", "checkpoint_interval", "progress"}
 TESTED_BELOW |= {"jac"}
+FOR_FITS = {"where", "loss", "f_scale"}  # see tests/drivers/test_errors.py
 both_forms = pytest.mark.parametrize("as_problem", [False, True], ids=["bounds", "Problem"])
 
 
 def test_no_keyword_of_minimize_is_left_out():
-    assert {*inspect.signature(minimize).parameters} == {*MINIMIZE, *TESTED_BELOW, "others"}
+    known = {*MINIMIZE, *TESTED_BELOW, *FOR_FITS, "others"}
+    assert {*inspect.signature(minimize).parameters} == known
 
 
 @both_forms
@@ -174,7 +176,7 @@ COMPILED = {
     "patience": (1, lambda r, plain: np.all(r.status == Status.STALLED)),
     "record": (Record(history=False), lambda r, plain: r.history is None),
 }
-ONLY_IN_A_SWEEP = {"runs", "over", "chunk", "devices", "progress"}  # see tests/drivers
+ONLY_IN_A_SWEEP = {"runs", "over", "only", "chunk", "devices", "progress"}  # see tests/drivers
 
 
 @pytest.mark.parametrize("driver", [pss_run, sweep])

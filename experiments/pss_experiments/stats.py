@@ -62,6 +62,7 @@ def rank_sum(a: ArrayLike, b: ArrayLike) -> tuple[float, float]:
     """
     from scipy.stats import mannwhitneyu  # slow to import
 
+    a, b = np.asarray(a, float), np.asarray(b, float)  # in float32 a small p would be 0
     if len(np.unique(np.concatenate([a, b]))) == 1:
         return 1.0, 0.5
     test = mannwhitneyu(b, a)
@@ -91,4 +92,4 @@ def mean_ranks(scores: ArrayLike) -> np.ndarray:
     """
     from scipy.stats import rankdata
 
-    return rankdata(scores, axis=1).mean(axis=0)
+    return rankdata(np.asarray(scores, float), axis=1).mean(axis=0)

@@ -21,10 +21,10 @@ _SENT_WITH_EACH_CALL = 2**12  # numbers; up to here that is quicker than placing
 
 
 def run_chunks(
-    key: Array, job: Any, rows_from: Callable[[int], Rows], total: int, layout: Layout
+    key: Array, job: Any, rows_from: Callable[[int], Rows], starts: Iterable[int], layout: Layout
 ) -> Iterator[Result]:
     """Give each chunk's results in order. `rows_from(first)` is called as each comes due."""
-    size, mesh, threads, tuning = layout
+    _, mesh, threads, tuning = layout
 
     def placed(tree: Any, *axes: str) -> list[Any]:
         leaves = jax.tree.leaves(tree)
@@ -42,7 +42,7 @@ def run_chunks(
         with jax.enable_x64(x64):  # for NumPy arguments, and the objective's callbacks
             return jax.tree.map(np.asarray, program.call(*shared, *rows)[0])
 
-    chunks = (placed(rows_from(start), "runs") for start in range(0, total, size))
+    chunks = (placed(rows_from(start), "runs") for start in starts)
     # LAPACK and callbacks wait on XLA's own threads, and deadlock if our chunks hold them all.
     if program.calls_out or threads == 1:
         return map(fetch, chunks)

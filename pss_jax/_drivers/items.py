@@ -11,6 +11,7 @@ from .._backend.hardware import is_key
 from .._backend.meshes import replicated
 from .._backend.partition import pack
 from .._backend.tracing import Traced, trace
+from .._backend.transforms import full_precision
 from .._methods.method import Method
 from .._problem.bounds import is_numbers
 from .._problem.problem import Problem
@@ -87,7 +88,8 @@ def job_of_item(
         jobs.append(jax.tree.map(lambda leaf: np.broadcast_to(0, jnp.shape(leaf)), job))
         return job
 
-    return trace(make, (items.example,), fast_math=None), jobs[0]
+    with full_precision():
+        return trace(make, (items.example,), fast_math=None), jobs[0]
 
 
 def _is_function(value: Any, like: Any = None) -> bool:

@@ -60,10 +60,14 @@ class Result:
         standard_error: of `fun`, when `AdaptivePSS` solves a stochastic problem; else None. `x` is
             then the point expected to be best, and `fun` the mean of fresh evaluations there. It
             is NaN if the run was too short for any.
-        x_error: with `least_squares`, each variable's standard error, shaped like `x`. It is
+        failure_rate: likewise, the share of those evaluations that gave NaN or infinity. `fun` is
+            the mean of the others.
+        x_error: with `least_squares` or `likelihood`, the standard errors, shaped like `x`. It is
             infinite where the data do not determine the variable, and NaN where that is on a bound,
             fixed or stepped. None above 200 variables, or if the residuals are stochastic or JAX
             cannot differentiate them.
+        covariance: the matrix that goes with `x_error`, shape (n, n), in the order of the leaves
+            of `x`.
         locally_optimal: whether a local search has finished at `x`, shape (). If not, a larger
             budget may well improve it. Only `AdaptivePSS` has local searches.
         optima: with `AdaptivePSS(optima=k)`, the `x`, `fun` and `hits` of the best distinct local
@@ -88,6 +92,8 @@ class Result:
     x_error: Any = None
     locally_optimal: Array | None = None
     optima: Optima | None = None
+    covariance: Array | None = None
+    failure_rate: Array | None = None
 
     @classmethod
     def of(
@@ -108,6 +114,7 @@ class Result:
             standard_error=state.standard_error,
             locally_optimal=findings.locally_optimal & success,
             optima=findings.optima and _for_users(findings.optima, state.space),
+            failure_rate=findings.failure_rate,
             **fields,
         )
 
@@ -119,7 +126,7 @@ class Result:
         lines = {"status": _statuses(self.status), "success": _brief(self.success)}
         shown = ["fun", "standard_error", "x", "x_error", "locally_optimal", "nfev", "nit"]
         shown[4:4] = ["violation"] * bool(np.any(self.violation)) + ["inequalities", "equalities"]
-        for name in (*shown, "history", "populations", "values", "regions", "optima"):
+        for name in (*shown, "history", "populations", "values", "regions", "optima", "covariance"):
             if (value := getattr(self, name)) is not None:
                 described = jax.tree.map(_brief if name in shown else _shape, value)
                 lines[name] = str(described).replace("'", "")

@@ -20,7 +20,7 @@ from .generations import generations
 from .job import Job
 from .result import Record, Result
 from .stopping import StopRules
-from .uncertainty import standard_errors
+from .uncertainty import uncertainty
 
 
 def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
@@ -98,6 +98,7 @@ def run(key: Array, job: Job) -> tuple[Result, Array | None]:
     problem, method = job.problem, job.method
     state, evaluate = method.init(key, problem, job.x0), evaluator(problem, method)
     (_, end, reason, findings), rows = generations(state, job, evaluate, method.iterations + 1)
-    if problem.least_squares:
-        rows["x_error"] = standard_errors(end, problem)
+    if problem.least_squares or problem.likelihood:
+        reason, errors = uncertainty(end, problem, reason)
+        rows |= errors
     return Result.of(end, reason, findings, method, **rows), noise_words(end, problem, method)

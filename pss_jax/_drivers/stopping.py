@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     CALLBACK_STOPPED = 7  # `minimize` only
     CONVERGED = 8
     UNBOUNDED = 9
+    TOO_FEW_POINTS = 10  # count in a fit
+    UNDERFLOW = 11  # of a fit's squares
 
 
 _STANDARD_ERRORS = 3  # by which a noisy mean must beat the target

@@ -37,6 +37,7 @@ def sweep(
     *,
     runs: int = 1,
     over: Any = None,
+    only: Sequence[int] | None = None,
     x0: Any = None,
     target: Any = None,
     patience: Any = None,
@@ -60,6 +61,8 @@ def sweep(
         runs: how many, for each item.
         over: the items, as a pytree of arrays with one leading axis. They stay on the host until
             their chunk is due. A function of one item is traced, as under `jax.vmap`.
+        only: do just these of the runs, to the last bit as the whole sweep would on this machine.
+            Each costs its chunk.
         x0: one point or several to evaluate first, or a function of one item that gives them.
         target: stop a run at a feasible value this good.
         patience: stop a run after this many generations without an improvement.
@@ -81,7 +84,9 @@ def sweep(
     chunk = None if chunk is None else whole("chunk", chunk, 1)
     items = None if over is None else Items.checked(over)
     parts = problem, method, x0, StopRules.checked(target, patience, tol), record
-    run = functools.partial(_sweep, key, items, runs, chunk, devices, progress)
+    run = functools.partial(
+        _sweep, key, items, runs, _checked(only, runs), chunk, devices, progress
+    )
     job, sizes = _job(items, *parts)
     if has_mesh() and at_top_level() and not _is_sharded(sizes.problem):
         with jax.set_mesh(None):  # so that the runs can have the devices; a trace knows its mesh
@@ -93,6 +98,7 @@ def _sweep(
     key: Array,
     items: Items | None,
     runs: int,
+    only: np.ndarray | None,
     chunk: int | None,
     devices: Sequence[Any] | None,
     progress: bool | None,
@@ -109,9 +115,28 @@ def _sweep(
         key, job = jax.device_put((key, job), devices[0])
 
     if not top_level:
-        return _within_program(key, job, items, shape, layout)
-    chunks = run_chunks(key, job, lambda i: _rows(items, shape, i, layout.size), total, layout)
-    return gather(chunks, shape, progress)
+        done = _within_program(key, job, items, shape, layout)
+        return done if only is None else jax.tree.map(lambda a: a.take(only, len(shape) - 1), done)
+    rows = functools.partial(_rows, items, shape, count=layout.size)
+    if only is None:
+        return gather(
+            run_chunks(key, job, rows, range(0, total, layout.size), layout), shape, progress
+        )
+    numbers = np.arange(0, total, runs).reshape(*shape[:-1], 1) + only
+    due, places = np.unique(numbers // layout.size, return_inverse=True)
+    chunks = run_chunks(key, job, rows, due * layout.size, layout)
+    done = gather(chunks, (len(due), layout.size), progress)
+    return jax.tree.map(lambda a: a[places.reshape(numbers.shape), numbers % layout.size], done)
+
+
+def _checked(only: Any, runs: int) -> np.ndarray | None:
+    if only is None:
+        return None
+    numbers = np.atleast_1d(only)
+    is_list = numbers.ndim == 1 and numbers.dtype.kind in "iu"
+    if not (is_list and numbers.size and numbers.min() >= 0 and numbers.max() < runs):
+        raise ValueError(f"only must list some of the runs 0 to {runs - 1}, got {only}")
+    return numbers.astype(np.int64)
 
 
 def _job(items: Items | None, *parts: Any) -> tuple[Any, Job]:

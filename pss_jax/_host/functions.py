@@ -15,6 +15,7 @@ import numpy as np
 from .._problem.evaluations import Evaluations, violation
 from .._problem.layout import Layout
 from .._problem.ranges import Range
+from .._problem.weighing import Weighing
 from .outputs import read_residuals, read_values
 from .slopes import Slopes, read_jacobian, split_jacobians
 
@@ -33,7 +34,7 @@ class Functions:
     batch: str | None = None  # "rows" or "columns", if the objective takes many points
     layout: Layout | None = None  # unless x is a plain vector
     noise: Callable[[int], Any] | None = None  # the key of a stochastic objective's nth call
-    least_squares: bool = False  # the objective gives residuals
+    weighing: Weighing | None = None  # if the objective gives residuals
     slopes: Slopes | None = None
     # Found out by calling:
     needs_jax_input: bool = False
@@ -103,6 +104,8 @@ class Functions:
             given if slopes.jac is None else self._apply(slopes.jac, x, self.point, self.args, {})
         )
         tables = [read_jacobian(given, rows, self.point(x), len(x), xp)]
+        if self.weighing is not None:
+            tables[0] = self.weighing.weighed_jacobian(tables[0], found.residuals, xp)
         for rule in self.constraints:
 
             def values(x: Any, rule: Range = rule) -> Any:
@@ -121,11 +124,12 @@ class Functions:
         return {} if self.noise is None else {"key": self.noise(number)}
 
     def _read(self, output: Any, rows: Any, xp: Any) -> list[Evaluations]:
-        if isinstance(output, float) and self.batch is None and not self.least_squares:
+        if isinstance(output, float) and self.batch is None and self.weighing is None:
             return [Evaluations(rows[0], float(output))]  # the usual case, kept quick
         self.returned_jax |= type(output).__module__.startswith("jax")
-        if self.least_squares:
-            return list(map(_of_residuals, rows, read_residuals(output, len(rows), self.batch, xp)))
+        if self.weighing is not None:
+            table = read_residuals(output, len(rows), self.batch, xp)
+            return list(map(_of_residuals, rows, self.weighing.weighed(table, xp)))
         values = read_values(output, rows.shape, self.batch, xp)
         return list(map(Evaluations, rows, values.tolist() if xp is np else values))
 

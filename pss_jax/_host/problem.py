@@ -14,17 +14,20 @@ from .._methods.method import Method
 from .._problem.constraints import as_ranges, constraint_values
 from .._problem.layout import Layout, Named
 from .._problem.names import InOrder
-from .._problem.problem import Problem, changed
+from .._problem.problem import Problem, changed, weighing_of
 from .._problem.slopes import with_jacobian
 from .._problem.space import layout_of
+from .._problem.weighing import Weighing
 from .functions import Functions
 from .slopes import Slopes
+
+_SETTINGS = "enable_x64", "threefry_partitionable", "default_prng_impl"
 
 
 def current_settings() -> dict[str, Any]:
     """Give those of JAX's settings that change what a function computes."""
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    return {"enable_x64": x64, "default_matmul_precision": matmul_precision()}
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+    return settings | {"default_matmul_precision": matmul_precision()}
 
 
 def functions_of(problem: Problem, settings: dict[str, Any], key: Any) -> Functions:
@@ -38,7 +41,7 @@ def functions_of(problem: Problem, settings: dict[str, Any], key: Any) -> Functi
         settings,
         layout=_portable_layout(problem),
         noise=functools.partial(jax.random.fold_in, key) if problem.stochastic else None,
-        least_squares=problem.least_squares,
+        weighing=_portable_weighing(problem) if problem.least_squares else None,
     )
 
 
@@ -107,6 +110,11 @@ def _portable_layout(problem: Problem) -> Layout | None:
         return None
     structure = jax.tree.structure(problem.lower)
     return layout._replace(unflatten=functools.partial(jax.tree.unflatten, structure))
+
+
+def _portable_weighing(problem: Problem) -> Weighing:
+    where, loss, f_scale = weighing_of(problem)
+    return Weighing(where, loss, np.asarray(f_scale, float))
 
 
 def _uncounted(x: Any) -> Any:

@@ -30,6 +30,7 @@ class Findings(NamedTuple):
 
     locally_optimal: Array
     optima: Optima | None = None  # with flat x in search coordinates, and ∞ for NaN
+    failure_rate: Array | None = None  # of the draws at a noisy answer
 
 
 @pytree

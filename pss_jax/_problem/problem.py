@@ -7,14 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._backend.checks import number
+from .._backend.checks import is_traced, number, unknown
 from .._backend.pytree import static
 from . import bounds, evaluations, flattening
 from .constraints import constraint_values
 from .names import Categories
 from .ranges import Ranges
+from .weighing import LOSSES, Weighing
 
 
 @flattening.register
@@ -49,6 +51,10 @@ class Problem:
             numbers in this order.
         gradient: let `AdaptivePSS` use JAX's derivatives of the functions. A value with its
             derivatives counts as one evaluation.
+        where: with `least_squares`, marks the residuals that count. The others may be NaN.
+        loss, f_scale: a robust loss in place of the square, as in SciPy's `least_squares`.
+        absolute_sigma: the residuals have a variance of 1, which is otherwise estimated from them.
+        likelihood: the objective is a negative log-likelihood, whose curvature gives the errors.
 
     `step`, `integer` and `log` are each one scalar for all variables, or shaped like `lower`. With
     a dict of bounds they may name only some: `integer=["n"]`, `step={"width": 0.5}`.
@@ -78,6 +84,11 @@ class Problem:
     categories: Mapping[Any, Sequence[Any]] | None = static(default=None)
     names: tuple[Any, ...] | None = static(default=None)
     gradient: bool = static(default=False)
+    where: Any = None
+    loss: str = static(default="linear")
+    f_scale: Any = None
+    absolute_sigma: bool = static(default=False)
+    likelihood: bool = static(default=False)
     unbounded: bool = static(default=False, init=False)  # whether some bound is infinite
 
     def __post_init__(self, integer: Any) -> None:
@@ -91,6 +102,7 @@ class Problem:
             )
         if self.least_squares and self.maximize:
             raise ValueError("least_squares minimises, so it cannot go with maximize")
+        self._prepare_fit()
         categories = Categories.checked(self.categories)
         lower, upper = self.lower, self.upper
         lower, upper = categories.added_to(lower, upper) if categories else (lower, upper)
@@ -104,6 +116,24 @@ class Problem:
             devices=None if self.devices is None else tuple(self.devices),
         )
 
+    def _prepare_fit(self) -> None:
+        if self.loss not in LOSSES:
+            raise ValueError(unknown("loss", self.loss, LOSSES))
+        weighed = self.where is not None or self.loss != "linear"
+        if (weighed or self.absolute_sigma) and not self.least_squares:
+            raise ValueError("where, loss and absolute_sigma need least_squares=True")
+        if weighed and self.objective is None:
+            raise ValueError("for ask and tell, apply where and loss to the residuals yourself")
+        if self.likelihood and (self.least_squares or self.maximize):
+            raise ValueError("with likelihood, minimise one number: the negative log-likelihood")
+        if self.f_scale is not None:
+            vars(self).update(f_scale=number("f_scale", self.f_scale, np.finfo(float).tiny))
+        if self.where is not None:
+            where = (jnp if is_traced(self.where) else np).asarray(self.where)
+            if where.dtype != bool:
+                raise TypeError(f"where must be an array of True and False, got {where.dtype}")
+            vars(self).update(where=where)
+
     def __getstate__(self) -> dict[str, Any]:
         """Leave out of a copy what flattening has noted."""
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -113,7 +143,13 @@ class Problem:
         return jnp.sum(self.residuals(x, key) ** 2) if self.least_squares else self._output(x, key)
 
     def residuals(self, x: Any, key: Array | None = None) -> Array:
-        """Evaluate a `least_squares` objective at one point, as one flat array."""
+        """Evaluate a `least_squares` objective at one point, as one flat array.
+
+        `where` and `loss` have been applied, so that the squares add up to the problem's value.
+        """
+        return weighing_of(self).weighed(self._misfits(x, key), jnp)
+
+    def _misfits(self, x: Any, key: Array | None = None) -> Array:
         parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(self._output(x, key))]
         if not sum(part.size for part in parts):
             raise ValueError("with least_squares, the objective must return residuals")
@@ -134,6 +170,11 @@ class Problem:
         tolerance = jnp.asarray(self.equality_tolerance, float)
         total = evaluations.violation(*constraint_values(self, x), tolerance, jnp)
         return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+
+def weighing_of(problem: Problem) -> Weighing:
+    where = None if problem.where is None else problem.where.ravel()
+    return Weighing(where, problem.loss, 1.0 if problem.f_scale is None else problem.f_scale)
 
 
 def changed(problem: Problem, **changes: Any) -> Problem:

@@ -1,8 +1,9 @@
 """SciPy's `curve_fit`, with a global search in place of a good start."""
 
+import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,12 +11,17 @@ import numpy as np
 
 from .._backend.checks import whole
 from .._backend.compile import QUICK_TO_COMPILE, call
-from .._drivers.uncertainty import covariance
+from .._drivers.covariance import Estimate, Linearised, estimate
+from .._problem.weighing import Weighing
 from .minimize import minimize
-from .misfit import PROBES, Misfit
+from .misfit import Misfit
 
 _NOT_FOR_A_CURVE = {"integer", "integrality", "step", "categories", "constraints"}
 _NOT_FOR_A_CURVE |= {"args", "vectorized", "least_squares"}
+_MOST_STEPS = 14  # of the differences for one parameter
+# In standard errors: how far short of an optimum a fit may be; how much worse a rival may fit; and
+# how much worse the linear model must expect it to.
+_SHORT, _RIVAL, _DISTINCT = 0.3, 2, 10
 
 
 def curve_fit(
@@ -30,11 +36,17 @@ def curve_fit(
     max_evals: int = 10_000,
     seed: Any = 0,
     nan_policy: str | None = None,
+    where: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    jac: Any = None,
+    full_output: bool = False,
+    check_finite: bool | None = None,
     **options: Any,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Any, ...]:
     """Fit `f(xdata, *parameters)` to `ydata` by global least squares.
 
-    It needs finite `bounds` or a `p0`, and does best with bounds.
+    It does best with finite `bounds`. Without those or a `p0`, it starts from ones as SciPy does.
 
     Args:
         f: the model, as any Python function.
@@ -44,42 +56,100 @@ def curve_fit(
             covariance matrix.
         absolute_sigma: trust the size of `sigma`. Otherwise it is scaled to match the residuals.
         bounds: `(lows, highs)`, each one number or one for each parameter, or a SciPy `Bounds`.
-        max_evals: the most calls of `f`, those for the covariance included.
+        max_evals: the most calls of `f`, those for the covariance included. SciPy's names for it,
+            `maxfev` and `max_nfev`, work too.
         seed: as for `minimize`.
         nan_policy: "omit" leaves out the points with NaN. By default they are an error.
+        where: marks the points that count. A masked `ydata` or an infinite `sigma` does so too.
+        loss, f_scale, jac, full_output, check_finite: as in SciPy.
         options: for `minimize`, such as `log`, `workers` or `max_time`.
 
     Returns:
         The best parameters and their covariance. A parameter's row and column are infinite if the
-        data do not determine it, and NaN if it is on a bound. Either comes with a warning.
+        data do not determine it, and NaN if it is on a bound. Either comes with a warning. So
+        does a fit that has not converged, or that has a rival which is about as good.
 
     >>> t = np.linspace(0, 4, 50)
     >>> curve_fit(lambda t, w: np.cos(w * t), t, np.cos(17 * t), bounds=(1, 30))[0].round(6)
     array([17.])
     """
-    misfit = Misfit.checked(f, xdata, ydata, sigma, nan_policy)
+    data, checks = (xdata, ydata, sigma, where), check_finite is not False or nan_policy == "raise"
+    misfit, weighing = Misfit.checked(f, data, nan_policy, checks), Weighing(None, loss, f_scale)
     p0 = None if p0 is None else np.atleast_1d(np.asarray(p0, float))
     lower, upper = _limits(f, bounds, p0)
-    if misfit.size < np.sum(lower < upper):
+    p0 = _scipys_start(lower, upper) if p0 is None and np.isinf(upper - lower).any() else p0
+    if misfit.size < max(np.sum(lower < upper), 1):
         raise ValueError(f"{misfit.size} data points cannot determine {len(lower)} parameters")
     for name in options.keys() & _NOT_FOR_A_CURVE:
         raise TypeError(f"curve_fit has no {name}; use minimize(..., least_squares=True)")
-    reserved = 3 * len(lower) + 1 + len(PROBES)
-    budget = whole("max_evals", options.pop("maxfev", max_evals), reserved + 1) - reserved
-    settings = {"x0": p0, "max_evals": budget, "seed": seed, "least_squares": True, "jit": False}
+    if options.get("method") in ("lm", "trf", "dogbox"):  # which all seek the same answer
+        del options["method"]
+    most = options.pop("maxfev", None) or options.pop("max_nfev", None) or max_evals
+    most = whole("max_evals", most, 4 * len(lower) + 2)
+    steps = int(np.clip(most // (8 * len(lower)), 2, _MOST_STEPS))
+    settings = {"x0": p0, "max_evals": most - 2 * steps * len(lower) - 1, "seed": seed}
+    settings |= {"least_squares": True, "loss": loss, "f_scale": f_scale, "jit": False}
+    settings |= {"jac": functools.partial(misfit.jacobian, jac) if callable(jac) else None}
+    settings |= {"record_evaluations": "checkpoint" not in options}
     result = minimize(misfit, np.column_stack([lower, upper]), **settings | options)
     if not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
 
     typical = np.maximum(abs(result.x), 1 if p0 is None else np.where(p0 == 0, 1, abs(p0)))
     box = lower, upper, np.where(np.isfinite(upper - lower), upper - lower, typical)
-    residuals, jacobian, precision = misfit.linearised(result.x, *box)
-    arguments = jacobian, residuals, result.x, box, lower < upper, precision
+    residuals, (jacobian, errors) = misfit(result.x), misfit.differences(result.x, box, steps)
+    linear = (
+        result.x,
+        jacobian,
+        weighing.influence(residuals, np),
+        np.clip(10 * errors, 1e-13, 1e-3),
+    )
     with jax.enable_x64(True):
-        absolute = bool(absolute_sigma)
-        pcov = np.array(call(covariance, *arguments, tuning=QUICK_TO_COMPILE, absolute=absolute))
-    _warn_of_marked(np.diag(pcov), lower < upper)
-    return result.x, pcov
+        absolute = bool(absolute_sigma) and loss == "linear"
+        found = call(_estimate, linear, box, tuning=QUICK_TO_COMPILE, absolute=absolute)
+    found = jax.tree.map(np.array, found)
+    noise = max(np.sqrt(result.fun / max(misfit.size - len(lower), 1)), misfit.least_noise)
+    from scipy.optimize import OptimizeWarning  # slow to import
+
+    for doubt in _doubts(result, found, jacobian, noise, lower < upper):
+        warnings.warn(doubt, OptimizeWarning, stacklevel=2)
+    more = {"nfev": result.nfev, "fvec": residuals}, result.message, 1
+    return result.x, found.covariance, *more[: 3 * bool(full_output)]
+
+
+def _estimate(linear: Any, box: Any, absolute: bool) -> Estimate:
+    (x, jacobian, influence, precision), fitted = linear, box[0] < box[1]
+    sizes = len(jacobian), fitted.sum(dtype=float)
+    fit = Linearised.of_residuals(x, jacobian, influence, *sizes, precision, absolute)
+    return estimate(fit, box, fitted)
+
+
+def _doubts(
+    result: Any, found: Estimate, jacobian: np.ndarray, noise: float, free: np.ndarray
+) -> Iterator[str]:
+    marks = {
+        "the data do not determine them, so their covariance is infinite": np.isinf(found.errors),
+        "they are on a bound, so their covariance is NaN": np.isnan(found.errors) & free,
+    }
+    for meaning, marked in marks.items():
+        if marked.any():
+            yield f"Parameters {np.flatnonzero(marked).tolist()}: {meaning}."
+    if found.distance > _SHORT * noise:
+        yield "The fit has not converged, since a small step would improve it. Allow more calls."
+    elif result.evaluations is not None and not np.isinf(found.errors).any():
+        x, values = result.evaluations[:2]
+        good = np.flatnonzero(values <= result.fun + (_RIVAL * noise) ** 2)
+        triangle = np.linalg.qr(np.nan_to_num(jacobian), "r")
+        rivals = good[np.linalg.norm((x[good] - result.x) @ triangle.T, axis=1) > _DISTINCT * noise]
+        if len(rivals):
+            rival = x[rivals[np.argmin(values[rivals])]]
+            yield f"The parameters {rival} fit about as well as {result.x}; the errors ignore that."
+
+
+def _scipys_start(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    below, above = np.isfinite(lower), np.isfinite(upper)
+    low, high = np.where(below, lower, 0), np.where(above, upper, 0)
+    return np.select([below & above, below, above], [(low + high) / 2, low + 1, high - 1], 1.0)
 
 
 def _limits(f: Callable[..., Any], bounds: Any, p0: np.ndarray | None) -> list[np.ndarray]:
@@ -92,8 +162,6 @@ def _limits(f: Callable[..., Any], bounds: Any, p0: np.ndarray | None) -> list[n
     if any(limit.shape not in ((1,), (count,)) for limit in limits):
         shapes = " and ".join(str(limit.shape) for limit in limits)
         raise ValueError(f"there are {count} parameters, but the bounds have the shapes {shapes}")
-    if p0 is None and np.isinf(np.concatenate(limits)).any():
-        raise ValueError("give a p0, or finite bounds=(lows, highs) for every parameter")
     return [np.broadcast_to(limit, count) for limit in limits]
 
 
@@ -103,16 +171,3 @@ def _count_parameters(f: Callable[..., Any]) -> int:
     if count < 1:
         raise ValueError("f does not say how many parameters it has; give p0, or a bound for each")
     return count
-
-
-def _warn_of_marked(variances: np.ndarray, free: np.ndarray) -> None:
-    from scipy.optimize import OptimizeWarning  # slow to import
-
-    marks = {
-        "the data do not determine them, so their covariance is infinite": np.isinf(variances),
-        "they are on a bound, so their covariance is NaN": np.isnan(variances) & free,
-    }
-    for meaning, marked in marks.items():
-        if marked.any():
-            message = f"Parameters {np.flatnonzero(marked).tolist()}: {meaning}."
-            warnings.warn(message, OptimizeWarning, stacklevel=3)

@@ -27,6 +27,8 @@ def read_earlier(
     if values.shape == (0,):
         return []
     x = read_rows(problem, evaluated[0], "evaluated")
+    if functions.weighing is not None and values.ndim > 1:
+        values = functions.weighing.weighed(values.reshape(len(values), -1), np)
     values, residuals = _values(values, len(x), problem.least_squares)
     allowed = np.flatnonzero(_are_allowed(x, problem)).tolist()
     found = [Evaluations(x[row], values[row], residuals=residuals[row]) for row in allowed]

@@ -52,6 +52,9 @@ def minimize(
     step: Any = None,
     categories: Mapping[Any, Sequence[Any]] | None = None,
     least_squares: bool = False,
+    where: Any = None,
+    loss: str | None = None,
+    f_scale: float | None = None,
     maximize: bool = False,
     noisy: bool = False,
     keep_feasible: bool = False,
@@ -105,6 +108,7 @@ def minimize(
         categories: a dict from a further variable's name to its choices, which have no order. The
             functions get the choice itself.
         least_squares: `fun` gives residuals, and the sum of their squares is minimised.
+        where, loss, f_scale: which residuals count, and a robust loss, as for `Problem`.
         maximize: seek the largest value.
         noisy: `fun` gives another value each time. `AdaptivePSS` then returns the point with the
             best mean, and as `fun` an estimate of that mean from fresh calls within the budget.
@@ -135,9 +139,8 @@ def minimize(
         `nit` and `history`; `violation` and `maxcv`, the sum and the largest of the constraints'
         violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the evaluations that
         timed out, crashed or raised at an infeasible point, and `failures`, the `x` and `cause` of
-        each; `standard_error`, that of a noisy `fun`; `locally_optimal` and `optima`, as in a
-        `Result`; `compiled` and `why_not_compiled`; and
-        `evaluations`, if recorded.
+        each; `standard_error`, that of a noisy `fun`; `failure_rate`, `locally_optimal` and
+        `optima`, as in a `Result`; `compiled` and `why_not_compiled`; and `evaluations`, if recorded.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
     >>> result.x.round(3) + 0, result.compiled
@@ -168,6 +171,9 @@ def minimize(
         "step": step,
         "categories": categories or None,
         "least_squares": bool(least_squares) or None,
+        "where": where,
+        "loss": loss,
+        "f_scale": f_scale,
         "maximize": bool(maximize) or None,
         "equality_tolerance": equality_tolerance,
         "fast_math": fast_math,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-_DOUBLE = float(np.finfo(float).eps)
-PROBES = np.geomspace(4 * _DOUBLE, 1e-3, 9)  # ever longer relative steps
+_EPS = float(np.finfo(float).eps)
+_SETTLED = 1e-2  # a relative error, from which a larger one means that the steps are too long
 
 
 @dataclasses.dataclass
@@ -15,39 +15,58 @@ class Misfit:
     model: Callable[..., Any]
     xdata: Any
     ydata: np.ndarray
-    whitening: np.ndarray  # a weight for each point, or a matrix
-    eps: float = _DOUBLE  # of the model's output
+    kept: np.ndarray  # marks the flat points that count
+    whitening: np.ndarray  # a weight for each of those, or a matrix
 
     @classmethod
     def checked(
-        cls, model: Callable[..., Any], xdata: Any, ydata: Any, sigma: Any, nan_policy: str | None
+        cls,
+        model: Callable[..., Any],
+        data: tuple[Any, Any, Any, Any],
+        nan_policy: str | None,
+        check_finite: bool,
     ) -> "Misfit":
+        """`data` holds xdata, ydata, sigma and where."""
+        xdata, ydata, sigma, where = data
         if nan_policy not in (None, "raise", "omit"):
             raise ValueError(f'nan_policy must be None, "raise" or "omit", got {nan_policy!r}')
+        masked, ydata = np.ma.getmaskarray(ydata).ravel(), _floats(ydata)
+        if not ydata.size:
+            raise ValueError("`ydata` must not be empty!")
         # As in SciPy, any other kind of xdata is for the model alone to read.
-        is_array = isinstance(xdata, list | tuple | np.ndarray) or getattr(xdata, "ndim", 0) == 1
-        xdata, ydata = _floats(xdata) if is_array else xdata, _floats(ydata)
-        sigma = np.asarray(1.0 if sigma is None else sigma, float)
-        if sigma.size == 1 or sigma.shape == ydata.shape:
-            sigma = np.resize(sigma, ydata.size)
-        elif sigma.shape not in ((ydata.size,), (ydata.size, ydata.size)):
-            raise ValueError(f"sigma has shape {sigma.shape}, but ydata has {ydata.shape}")
+        is_array = isinstance(xdata, list | tuple | np.ndarray)
+        is_array = is_array and np.asarray(xdata).dtype.kind not in "mM"
+        xdata, sigma = _floats(xdata) if is_array else xdata, _sigma(sigma, ydata.shape)
+        kept = ~masked & ~np.isposinf(sigma if sigma.ndim == 1 else np.diag(sigma))
+        if where is not None:
+            kept &= np.broadcast_to(
+                np.asarray(where).astype(bool, casting="no"), ydata.shape
+            ).ravel()
         if nan_policy == "omit":
-            if ydata.ndim != 1 or np.shape(xdata)[-1:] != ydata.shape:
-                shapes = f"{np.shape(xdata)} and {ydata.shape}"
-                raise ValueError(f"to omit NaN, xdata and ydata must be equally long, got {shapes}")
-            xdata = _floats(xdata)
-            kept = ~np.isnan(np.vstack([xdata.reshape(-1, len(ydata)), ydata])).any(axis=0)
-            xdata, ydata, sigma = xdata[..., kept], ydata[kept], sigma[np.ix_(*[kept] * sigma.ndim)]
-        for name, data in ("xdata", xdata if is_array else 0), ("ydata", ydata), ("sigma", sigma):
-            if not np.isfinite(data).all():
-                advice = '; nan_policy="omit" leaves out points with NaN' * (name != "sigma")
-                raise ValueError(f"{name} must not contain infs or NaNs{advice}")
-        return cls(model, xdata, ydata, _whitening(sigma))
+            kept &= ~np.isnan(ydata).ravel() & ~_at_points(np.isnan, xdata, ydata.shape)
+        sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
+        unsound = {
+            "xdata": _at_points(lambda a: ~np.isfinite(a), xdata, ydata.shape)[kept].any(),
+            "ydata": not np.isfinite(ydata.ravel()[kept]).all(),
+        }
+        for name in (name for name, holds in unsound.items() if holds and check_finite):
+            advice = 'nan_policy="omit" leaves out points with NaN'
+            raise ValueError(f"{name} must not contain infs or NaNs; {advice}")
+        if nan_policy == "omit" and ydata.ndim == 1 and np.shape(xdata)[-1:] == ydata.shape:
+            # As in SciPy, the model does not see those points.
+            xdata = xdata[..., kept] if is_array else xdata.T[kept].T
+            ydata, kept = ydata[kept], kept[kept]
+        return cls(model, xdata, ydata, kept, _whitening(sigma))
 
     @property
     def size(self) -> int:
-        return self.ydata.size
+        return len(self.whitening)
+
+    @property
+    def least_noise(self) -> float:
+        """What to judge a fit by, if the data are exact."""
+        data = self.whitened(self.ydata.ravel())
+        return float(1e-6 * np.ptp(data) + 1e-10 * np.max(abs(data))) or 1e-10
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray:
         # A global search tries wild parameters, at which a model may overflow.
@@ -63,43 +82,49 @@ class Misfit:
                 raise ValueError(f"the model gives shape {shapes}")
             if output.dtype.kind == "c":
                 raise TypeError("the model must give real numbers; join the two parts end to end")
-            if output.dtype.kind == "f":
-                self.eps = max(self.eps, float(np.finfo(output.dtype).eps))
-            return self._whitened(output - self.ydata)
+            return self.whitened((output - self.ydata).ravel())
 
-    def linearised(
-        self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, lengths: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Give the residuals, their Jacobian and its relative precision.
+    def jacobian(self, jac: Callable[..., Any], parameters: np.ndarray) -> np.ndarray:
+        """Weight the user's Jacobian of the model."""
+        with np.errstate(all="ignore"):
+            return self.whitened(np.reshape(jac(self.xdata, *parameters), (self.ydata.size, -1)))
 
-        This takes up to 3n + 1 calls, and one for each of the `PROBES`.
+    def differences(
+        self, x: np.ndarray, box: tuple[np.ndarray, ...], most_steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the Jacobian, and each column's relative error. Each step takes two calls."""
+        found = [self._column(x, index, box, most_steps) for index in range(len(x))]
+        return np.column_stack([column for column, _ in found]), np.array([e for _, e in found])
+
+    def _column(
+        self, x: np.ndarray, index: int, box: tuple[np.ndarray, ...], most_steps: int
+    ) -> tuple[np.ndarray, float]:
+        """Lengthen the step until two central differences agree best.
+
+        So it suits the model's rounding and its curvature, whatever the units and the origin.
         """
-        residuals, columns = self(x), []
-        signal = np.linalg.norm(residuals) + np.linalg.norm(self._whitened(self.ydata))
-        sizes, inward = np.maximum(abs(x), 1e-3 * lengths), np.where(upper - x > x - lower, 1, -1)
-        # A model that prints a few digits stays as it is, until it jumps by its last one.
-        for probe in PROBES if self.eps == _DOUBLE and signal > 0 else ():
-            jump = np.max(abs(self(np.clip(x + inward * probe * sizes, lower, upper)) - residuals))
-            if jump > 0:
-                self.eps = float(np.clip(jump * np.sqrt(self.size / 12) / signal, _DOUBLE, 1e-3))
-                break
-        for index, size in enumerate(sizes):
-
-            def at(offset: float, index: int = index) -> np.ndarray:
-                return np.clip(x + offset * (np.arange(len(x)) == index), lower, upper)
-
-            # A trial step shows which one changes the model by the cube root of its precision.
-            trial = np.sqrt(self.eps) * size
+        lower, upper, lengths = box
+        size = abs(x[index]) or min(lengths[index], 1)
+        longest = min(max(size, 1e-3 * lengths[index]), lengths[index] / 2)
+        best, least_error, last = np.zeros(self.size), np.inf, np.zeros(self.size)
+        # Few steps keep to the middle of the range.
+        steps = np.geomspace(16 * _EPS * size, longest or size, max(most_steps, 6))
+        for step in steps[(len(steps) - most_steps) // 2 :][: most_steps * bool(longest)]:
+            offset = step * (np.arange(len(x)) == index)
+            high, low = np.minimum(x + offset, upper), np.maximum(x - offset, lower)
             with np.errstate(all="ignore"):
-                slope = np.linalg.norm(self(at(inward[index] * trial)) - residuals) / trial
-                step = np.fmin(np.cbrt(self.eps) * signal / slope, 1e-2 * size) or trial
-                high, low = at(step), at(-step)
-                columns.append((self(high) - self(low)) / (high - low)[index])
-        return residuals, np.column_stack(columns), np.sqrt(self.eps)
+                column = (self(high) - self(low)) / (high - low)[index]
+                error = np.linalg.norm(column - last) / np.linalg.norm(column)
+            if error < least_error:
+                best, least_error = (column + last) / 2 if error < 1 else column, error
+            elif least_error < _SETTLED and not error < 10 * least_error:
+                break
+            last = column
+        return best, least_error
 
-    def _whitened(self, values: np.ndarray) -> np.ndarray:
-        weights = self.whitening
-        return weights * values.ravel() if weights.ndim == 1 else weights @ values.ravel()
+    def whitened(self, values: np.ndarray) -> np.ndarray:
+        values, weights = values[self.kept], self.whitening
+        return (weights * values.T).T if weights.ndim == 1 else weights @ values
 
 
 def _floats(data: Any) -> np.ndarray:
@@ -108,7 +133,29 @@ def _floats(data: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(data, float), np.nan)
 
 
+def _at_points(test: Callable[[Any], Any], xdata: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Mark the flat points at which a test holds for any number of `xdata`."""
+    is_numeric = isinstance(xdata, np.ndarray) or hasattr(xdata, "to_numpy")
+    if not (is_numeric and np.asarray(xdata).dtype.kind == "f"):
+        return np.zeros(shape, bool).ravel()
+    marks = test(np.asarray(xdata))
+    if marks.shape[-len(shape) :] != shape:
+        return np.full(shape, marks.any()).ravel()
+    return marks.reshape(-1, *shape).any(axis=0).ravel()
+
+
+def _sigma(sigma: Any, shape: tuple[int, ...]) -> np.ndarray:
+    sigma, size = np.asarray(1.0 if sigma is None else sigma, float), int(np.prod(shape))
+    if sigma.size == 1 or sigma.shape in (shape, (size,)):
+        return np.resize(sigma, size)
+    if sigma.shape != (size, size):
+        raise ValueError(f"sigma has shape {sigma.shape}, but ydata has {shape}")
+    return sigma
+
+
 def _whitening(sigma: np.ndarray) -> np.ndarray:
+    if not np.isfinite(sigma).all():
+        raise ValueError("sigma must not contain infs or NaNs, but for a point to leave out")
     if sigma.ndim == 1:
         if not np.all(sigma > 0):
             raise ValueError("sigma must be positive")

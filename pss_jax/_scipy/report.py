@@ -100,14 +100,17 @@ def final(search: Search) -> Any:
     untold_noise = search.repeats.differed and not search.latest.space.noisy
     failed = (one for one in in_order(search.log.failures | search.log.unfinished) if one.failure)
     failures = [Failure(search.functions.point(one.x.copy()), one.failure) for one in failed]
+    rate = 0.0 if outcome.failure_rate is None else float(outcome.failure_rate)
     result.update(
         success=bool(outcome.success),
         locally_optimal=bool(outcome.locally_optimal),
         optima=outcome.optima and _with_choices(outcome.optima, search),
+        failure_rate=None if outcome.failure_rate is None else rate,
         status=status,
         message=message
         + _IN_MID_DESCENT * unfinished
         + _NOISE_WARNING * untold_noise
+        + f" At x, {rate:.0%} of the draws failed; fun is the mean of the others." * (rate > 0)
         + _about(failures),
         failures=failures,
         maximize=search.latest.space.maximize,

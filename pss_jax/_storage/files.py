@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,9 +12,12 @@ from typing import BinaryIO
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Open a new file that takes the place of `path` once it is safely on disk."""
+    path = path.resolve()  # a link must stay one
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         with partial.open("wb") as file:
+            with contextlib.suppress(OSError):  # there is no such file yet, or no such thing here
+                shutil.copymode(path, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())

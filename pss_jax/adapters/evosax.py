@@ -54,6 +54,10 @@ class _Bounded(base.EvolutionaryAlgorithm):
             box = Problem(None, self._flat(lower, np), self._flat(upper, np))
         self._bounds = jnp.asarray(box.lower), jnp.asarray(box.upper)
 
+    def get_best_solution(self, state: Any) -> Any:
+        """Give the best solution so far, shaped like `solution`."""
+        return self._unravel_solution(state.best_solution)
+
     def _box(self, params: Any) -> Problem:
         bounds = (self._flat(bound, jnp) for bound in (params.lower, params.upper))
         return Problem(None, *(bound.astype(self.solution_flat.dtype) for bound in bounds))

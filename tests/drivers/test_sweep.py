@@ -118,3 +118,14 @@ def test_a_result_reports_each_constraint():
     result = sweep(KEY, problem, METHOD, runs=2, target=-1.5)
     np.testing.assert_allclose(result.inequalities, result.x - 2)
     np.testing.assert_array_equal(result.equalities, np.zeros((2, 1)))
+
+
+def test_only_repeats_some_runs_to_the_last_bit():
+    def near(centre):
+        return Problem(lambda x: jnp.sum(jnp.sin(3 * x) + (x - centre) ** 2), [-5] * 3, [5] * 3)
+
+    job, options = (KEY, near, PSS(8, 9)), {"over": np.arange(3.0), "runs": 11, "chunk": 4}
+    whole, some = sweep(*job, **options), sweep(*job, only=[9, 2], **options)
+    np.testing.assert_array_equal(some.history, whole.history[:, [9, 2]])
+    with pytest.raises(ValueError, match="runs 0 to 10"):
+        sweep(*job, only=[11], **options)

@@ -31,3 +31,8 @@ def test_holm_rejects_what_the_step_down_procedure_does():
 
 def test_ties_share_their_ranks():
     np.testing.assert_array_equal(stats.mean_ranks([[1, 1, 5], [3, 2, 1]]), [2.25, 1.75, 2])
+
+
+def test_a_tiny_p_survives_float32_values():
+    a, b = np.arange(1000, dtype="float32"), np.arange(400, 1400, dtype="float32")
+    assert 0 < rank_sum(a, b)[0] == rank_sum(a.tolist(), b.tolist())[0] < 1e-100

@@ -71,3 +71,22 @@ def test_workers_start_without_jax_and_share_slow_evaluations_evenly(tmp_path):
     result = minimize(objective, {"a": (0, 1)}, x0={"a": 0}, method=PSS(6, 0), workers=2)
     assert result.x == {"a": 0}
     assert len(list(tmp_path.glob("[0-9]*"))) == 2
+
+
+def test_a_worker_has_the_callers_settings_and_loses_neither_output_nor_errors(capfd, monkeypatch):
+    class TwoPartsError(Exception):
+        def __init__(self, code, stage):
+            super().__init__(f"code {code} in {stage}")
+
+    def draw():
+        return float(jax.random.uniform(jax.random.key(0), (2,), "float32")[0])
+
+    def cost(x):
+        print("drew", draw())
+        raise TwoPartsError(7, "setup")
+
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    with jax.threefry_partitionable(False):
+        with pytest.raises(RuntimeError, match=r"(?s)TwoPartsError: code 7 in setup.*at x ="):
+            minimize(cost, [(-1, 1)], method=PSS(4, 1), timeout=60)
+        assert f"drew {draw()}" in capfd.readouterr().out

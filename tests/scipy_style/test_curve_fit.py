@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 
@@ -87,7 +88,6 @@ def test_undetermined_and_bounded_parameters_are_marked():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"bounds": (0, np.inf)}, "give a p0"),
         ({"bounds": [(0, 1)] * 3}, r"\(lows, highs\)"),
         ({"p0": [1, 1]}, "2 parameters"),
         ({"ydata": DATA[1:]}, "shape"),
@@ -99,3 +99,62 @@ def test_undetermined_and_bounded_parameters_are_marked():
 def test_bad_input_is_explained(changes, message):
     with pytest.raises((ValueError, RuntimeError), match=message):
         curve_fit(**{"f": ringing, "xdata": T, "ydata": DATA, "bounds": BOUNDS} | changes)
+
+
+def peak(t, height, centre, width):
+    return height * np.exp(-(((t - centre) / width) ** 2) / 2)
+
+
+LINE = peak(T, 2, 2.3, 0.4) + DATA - ringing(T, *TRUTH)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1e-9), (6e4, 1e-2), (1.7e9, 1)])
+def test_the_errors_depend_on_neither_the_axis_nor_a_distant_bound(origin, unit):
+    expected = np.diag(scipy.optimize.curve_fit(peak, T, LINE, [2, 2, 1])[1]) ** 0.5
+    start, bounds = [1, origin + 2 * unit, unit], ([0, -np.inf, unit / 100], [1e10, np.inf, 1e3])
+    pcov = curve_fit(peak, origin + unit * T, LINE, start, bounds=bounds, max_evals=2019)[1]
+    np.testing.assert_allclose(np.diag(pcov) ** 0.5 / [1, unit, unit], expected, rtol=2e-3)
+
+
+def test_a_line_against_unix_time_has_errors():
+    t = 1.75e9 + 100 * T
+    expected = np.polyfit(t - t.mean(), LINE, 1, cov=True)[1][0, 0]
+    pcov = curve_fit(lambda t, a, b: a * t + b, t, LINE, max_evals=2019)[1]
+    assert pcov[0, 0] == pytest.approx(expected, rel=1e-3)
+
+
+def test_it_warns_of_a_fit_that_was_cut_short_and_of_an_alias():
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="not converged"):
+        curve_fit(peak, T, LINE, [0.2, 1.5, 3], maxfev=25)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match=r"(?=.* 1[23]\.)(?=.* 48\.).*as well"):
+        curve_fit(ringing, T, DATA, bounds=(BOUNDS[0], [10, 5, 55]), max_evals=2019)
+
+
+def test_points_are_left_out_in_any_of_three_ways():
+    kept, options = np.arange(len(T)) % 3 > 0, {"bounds": BOUNDS, "max_evals": 2019}
+    spoilt, image = np.where(kept, DATA, 99), (5, 8)
+    fits = [
+        curve_fit(ringing, T, spoilt, where=kept, **options),
+        curve_fit(ringing, T, spoilt, sigma=np.where(kept, 1, np.inf), **options),
+        curve_fit(
+            ringing, T.reshape(image), np.ma.masked_equal(spoilt.reshape(image), 99), **options
+        ),
+    ]
+    for found in fits:
+        assert_as_scipy(found, ringing, T[kept], DATA[kept], TRUTH)
+
+
+def test_scipys_other_arguments_and_a_series():
+    def model(t, slope, level):
+        return slope * t / t.std() + level  # which pandas and NumPy compute differently
+
+    def jac(t, slope, level):
+        return np.column_stack([t / t.std(), 0 * t + 1])
+
+    options = {"jac": jac, "method": "trf", "max_nfev": 500, "check_finite": False}
+    options |= {"loss": "soft_l1", "f_scale": 0.2, "full_output": True}
+    popt, _, info, _, code = curve_fit(model, pd.Series(T), LINE, **options)
+    expected = scipy.optimize.curve_fit(model, pd.Series(T), LINE, ftol=1e-14, **options)
+    np.testing.assert_allclose(popt, expected[0], rtol=1e-3)
+    np.testing.assert_allclose(info["fvec"], model(pd.Series(T), *popt) - LINE)
+    assert code == 1

@@ -338,3 +338,13 @@ def test_a_record_of_format_3_keeps_its_failures_and_its_unfinished_generation(t
     whole = solve(None, partial_bowl, **options)
     np.testing.assert_allclose(resumed.evaluations.fun, whole.evaluations.fun)
     np.testing.assert_allclose([f.x for f in resumed.failures], [f.x for f in whole.failures])
+
+
+def test_a_checkpoint_behind_a_link_is_updated_where_it_lives(tmp_path):
+    kept, link = tmp_path / "kept", tmp_path / "link"
+    minimize(lambda x: x[0] ** 2, [(-1, 1)], method=PSS(4, 2), checkpoint=kept)
+    kept.chmod(0o600)
+    link.symlink_to(kept)
+    minimize(lambda x: x[0] ** 2, [(-1, 1)], method=PSS(4, 5), checkpoint=link)
+    assert link.is_symlink() and kept.stat().st_mode & 0o777 == 0o600
+    assert len(np.load(kept)["history"]) == 6

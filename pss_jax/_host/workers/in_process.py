@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import sys
 import time
 from typing import Any
 
@@ -47,3 +48,21 @@ class Worker:
             return self._functions.evaluate(row[None], number)[0]
         except SystemExit as error:
             return self._functions.failed(row, f"crash: it called sys.exit({error.code!r})")
+        except Exception as error:
+            if _survives_pickling(error):
+                raise
+            notes = getattr(error, "__notes__", [])
+            raise RuntimeError("\n".join([f"{type(error).__name__}: {error}", *notes])) from error
+        finally:
+            for stream in sys.stdout, sys.stderr:  # this process ends by being killed
+                with contextlib.suppress(Exception):
+                    stream.flush()
+
+
+def _survives_pickling(error: Exception) -> bool:
+    import cloudpickle
+
+    try:
+        return str(pickle.loads(cloudpickle.dumps(error))) == str(error)
+    except Exception:
+        return False

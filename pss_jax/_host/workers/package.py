@@ -7,7 +7,7 @@ from typing import Any
 
 import cloudpickle
 
-from ..._problem import evaluations, layout, ranges
+from ..._problem import evaluations, layout, ranges, weighing
 from .. import functions as functions_module
 from .. import outputs, slopes
 from ..functions import Functions
@@ -15,7 +15,10 @@ from . import in_process, module_state
 from .module_state import Name
 
 # By reference, unpickling these would import this package, and with it JAX.
-_BY_VALUE = functions_module, outputs, slopes, evaluations, layout, ranges, in_process, module_state
+_BY_VALUE = (
+    *(evaluations, layout, ranges, weighing),
+    *(functions_module, outputs, slopes, in_process, module_state),
+)
 
 
 class Package:

@@ -162,7 +162,9 @@ class AdaptivePSS(Method):
         found = [stage._findings(_view(stage, state, memory)) for stage, memory in pairs]
         arrived = jnp.stack([own.locally_optimal for own in found]).any()
         listed = [own.optima for own in found if own.optima is not None]
-        return Findings(arrived & (not state.space.noisy), *listed[:1])
+        if (race := state.memory.race) is not None:
+            return Findings(arrived & False, failure_rate=race.estimate.failure_rate)
+        return Findings(arrived, *listed[:1])
 
     def propose(self, state: State, draws: Draws) -> Array:
         x, space = state.memory.candidates, state.space.stretched_around(state.best.x)
@@ -225,17 +227,17 @@ class AdaptivePSS(Method):
         box, total = Box.around(state.space), self._generations
         luckiest = select(memory.begun, race.luckiest, state.best)
         told = super()._absorb(state.replace(best=luckiest), batch)
-        kind = jnp.where(memory.begun, phase(state.generation, total), SEARCHING)
         points = Points.of(batch).take(slice(self.population))
         arrived = answered(jnp.ones(self.population, bool), batch, False)[: self.population]
-        race = race.after(kind, told.best, box.snap(memory.candidates), points, arrived)
-        told = race.reported(state, told, kind, points, arrived)
+        race = race.after(told.best, box.snap(memory.candidates), points, arrived)
+        told = race.reported(state, told, points, arrived)
 
         following, (stage, view) = phase(told.generation, total), self._explorer(told)
         centre = _unstretched(stage.centre(view, Box.around(view.space)), view.space)
         paused = race.candidates(following, centre, self.population), NOBODY
         searched = told.memory.candidates, told.memory.owners
         candidates, owners = select(following == SEARCHING, searched, paused)
+        race = race._replace(kind=following)
         memory = told.memory._replace(candidates=candidates, owners=owners, race=race)
         return vary_like(told.replace(memory=memory), state)
 

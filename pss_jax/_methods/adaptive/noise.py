@@ -17,6 +17,7 @@ SEARCHING, COMPARING, ESTIMATING = range(3)
 _PAUSES = 20  # in a run, unless that leaves less than
 _SHORTEST_PERIOD = 25  # generations from one to the next
 _LAST_SHARE = 0.02  # of the generations, for the last estimate
+_MORE_FAILURES = 0.3  # a share of its draws, by which a contender loses whatever its mean
 
 
 def phase(generation: Array, total: Array) -> Array:
@@ -35,25 +36,31 @@ class Estimate(NamedTuple):
     samples: Array
     mean: Array
     squares: Array
+    failures: Array
 
     @classmethod
     def blank(cls) -> "Estimate":
-        return cls(*jnp.zeros(3, float))
+        return cls(*jnp.zeros(4, float))
 
     @classmethod
     def of(cls, values: Array, marked: Array) -> "Estimate":
         """Average along the last axis, leaving out failed evaluations."""
+        failures = jnp.sum(marked & ~jnp.isfinite(values), axis=-1, dtype=values.dtype)
         marked &= jnp.isfinite(values)
         count = jnp.sum(marked, axis=-1, dtype=values.dtype)
         mean = jnp.sum(jnp.where(marked, values, 0), axis=-1) / jnp.maximum(count, 1)
         deviations = jnp.where(marked, values - mean[..., None], 0)
-        return cls(count, mean, jnp.sum(deviations**2, axis=-1))
+        return cls(count, mean, jnp.sum(deviations**2, axis=-1), failures)
 
     def joined(self, other: "Estimate") -> "Estimate":
         count, gap = self.samples + other.samples, other.mean - self.mean
         share = other.samples / jnp.maximum(count, 1)
         squares = self.squares + other.squares + gap**2 * share * self.samples
-        return Estimate(count, self.mean + share * gap, squares)
+        return Estimate(count, self.mean + share * gap, squares, self.failures + other.failures)
+
+    @property
+    def failure_rate(self) -> Array:
+        return self.failures / (self.samples + self.failures)
 
     @property
     def standard_error(self) -> Array:
@@ -66,31 +73,28 @@ class Race(NamedTuple):
     winner: Array
     chosen: Array  # whether there has been a comparison; until then the luckiest wins
     estimate: Estimate  # at the winner
+    kind: Array  # of the next batch; a larger budget moves the pauses, but not what was asked
 
     @classmethod
     def blank(cls, space: Space) -> "Race":
         nothing = unevaluated(space)
-        return cls(nothing, nothing.x, jnp.zeros((), bool), Estimate.blank())
+        return cls(nothing, nothing.x, jnp.zeros((), bool), Estimate.blank(), jnp.int32(SEARCHING))
 
     def candidates(self, kind: Array, centre: Array, rows: int) -> Array:
         """Fill a batch of either pause. `centre` is where the search has settled on average."""
         contenders = jnp.stack([centre, self.winner, self.luckiest.x])
         return contenders[jnp.where(kind == COMPARING, lax.iota(jnp.int32, rows) % 3, 1)]
 
-    def after(
-        self, kind: Array, luckiest: Points, asked: Array, batch: Points, arrived: Array
-    ) -> "Race":
+    def after(self, luckiest: Points, asked: Array, batch: Points, arrived: Array) -> "Race":
         """Take in a batch of any phase, whose rows are in the order asked."""
         yes, joined = jnp.ones((), bool), self.estimate.joined(Estimate.of(batch.value, arrived))
-        winner = jnp.where(self.chosen, self.winner, luckiest.x)
-        searched = Race(luckiest, winner, self.chosen, self.estimate)
-        compared = Race(luckiest, asked[_winning_row(batch, arrived)], yes, Estimate.blank())
-        estimated = Race(luckiest, self.winner, yes, joined)
+        winner, kind = jnp.where(self.chosen, self.winner, luckiest.x), self.kind
+        searched = Race(luckiest, winner, self.chosen, self.estimate, kind)
+        compared = Race(luckiest, asked[_winning_row(batch, arrived)], yes, Estimate.blank(), kind)
+        estimated = Race(luckiest, self.winner, yes, joined, kind)
         return select(kind == SEARCHING, searched, select(kind == COMPARING, compared, estimated))
 
-    def reported(
-        self, before: State, told: State, kind: Array, batch: Points, arrived: Array
-    ) -> State:
+    def reported(self, before: State, told: State, batch: Points, arrived: Array) -> State:
         """Make the last estimate the state's best point. Until there is one, it is the luckiest."""
         sound = arrived & jnp.isfinite(batch.value)
         row = lax.argmax(sound, 0, jnp.int32)
@@ -101,7 +105,8 @@ class Race(NamedTuple):
         )
         last, lucky = ((s.best, s.best_evaluation, before.standard_error) for s in (before, told))
         earlier = select(jnp.isnan(before.standard_error), lucky, last)  # type: ignore[arg-type]
-        best, evaluation, error = select((kind == ESTIMATING) & jnp.any(sound), estimated, earlier)
+        is_new = (self.kind == ESTIMATING) & jnp.any(sound)
+        best, evaluation, error = select(is_new, estimated, earlier)
         return told.replace(best=best, best_evaluation=evaluation, standard_error=error)
 
 
@@ -109,10 +114,12 @@ def _winning_row(batch: Points, arrived: Array) -> Array:
     """The centre has had no luck to lose, so another wins only by over two standard errors."""
     rows = len(arrived)
     own = (lax.iota(jnp.int32, rows)[None] % 3 == lax.iota(jnp.int32, 3)[:, None]) & arrived[None]
-    count, means, squares = Estimate.of(jnp.broadcast_to(batch.value, own.shape), own)
+    estimates = Estimate.of(jnp.broadcast_to(batch.value, own.shape), own)
+    (count, means, squares, _), rates = estimates, estimates.failure_rate
     variance = jnp.sum(squares) / jnp.maximum(jnp.sum(count) - 3, 1)
     error = jnp.sqrt(2 * variance / jnp.maximum(count[0], 1))
-    means = jnp.where(count > 0, means.at[0].add(-2 * error), jnp.inf)
+    reliable = (count > 0) & (rates <= jnp.nanmin(rates) + _MORE_FAILURES)
+    means = jnp.where(reliable, means.at[0].add(-2 * error), jnp.inf)
     violations = None
     if batch.violation is not None:
         violations = jnp.min(jnp.where(own, batch.violation[None], jnp.inf), axis=1)
