@@ -43,6 +43,7 @@ class End(NamedTuple):
     finish: Finish  # its place, in the plain view, and its value
     fall: Array  # since its start
     idle: Array  # marks variables
+    isolated: Array  # whether it is known to curve in every direction
 
 
 class Next(NamedTuple):
@@ -156,6 +157,7 @@ class Lane(NamedTuple):
             finish=finish,
             fall=iterate.level(box, self.first_values) - level,
             idle=idle,
+            isolated=iterate.steps.is_isolated(iterate.model),
         )
 
     def _returns_to(self, x: Array, value: Array, box: Box) -> Array:

@@ -112,6 +112,10 @@ class LeastSquares(NamedTuple):
             return length <= eps**0.25
         return (_left(model) <= eps**0.4 * value) | (value <= eps * jnp.sum(model.curvatures[:, 0]))
 
+    def is_isolated(self, model: Model) -> Array:
+        assert model.triangle is not None
+        return jnp.min(jnp.diag(model.triangle) ** 2) > 1e-4 * jnp.max(model.curvatures[:, 0])
+
     def idle(self, model: Model, share: float) -> Array:
         """Mark the variables whose curvature is below this share of the value."""
         return model.curvatures[:, 0] < share * model.values[0]

@@ -23,7 +23,10 @@ _STRIDE = 0.4  # of the way; not half, where symmetry may put a third optimum or
 _NEARER = 0.2, 0.98  # the share of the distance that is left after a stride along a valley
 _MOST_STRIDES, _MOST_TARGETS = 12, 4
 _EQUAL = 1e-3  # of a descent's fall: values this close may be one
+_BESIDE = 0.01  # in units: how far from an isolated optimum a descent may end
 _STEERED = 0.7  # the share of starts that are not hops
+_SHORTEST = 1 / 30  # of the usual units, for such a start
+_PLACES = 8  # of which it takes the least repelled
 
 
 class Walk(NamedTuple):
@@ -31,6 +34,7 @@ class Walk(NamedTuple):
     x: Array  # the end that is in question
     value: Array
     tolerance: Array  # within which another value may be the same
+    reach: Array  # of its valley, at most
     nearest: Array  # the distance of its first target
     targets: Array  # how many it has tried
     target: Array
@@ -42,7 +46,7 @@ class Walk(NamedTuple):
     @classmethod
     def blank(cls, box: Box) -> "Walk":
         x, value, no, zero = box.lower, jnp.zeros((), float), jnp.zeros((), bool), jnp.int32(0)
-        return cls(no, x, value, value, x[0], zero, x, value, x, value, zero)
+        return cls(no, x, value, value, x[0], x[0], zero, x, value, x, value, zero)
 
     def start(self, around: Surroundings, box: Box) -> Start:
         """Descend in units of the way that is left, so as not to leap over a hill."""
@@ -73,6 +77,8 @@ def after(
         units = around.units(jnp.where(walk.active, walk.x, end.finish.x), False, box)
         strode, arrived, blocked = _after_stride(walk, end, units, box)
         new = end.over & ~walk.active & end.finished & (end.telling | end.at_best)
+        gaps = jax.vmap(_distance, (0, None, None, None))(walks.x, end.finish.x, units, box)
+        new &= ~jnp.any(walks.active & (gaps < _BESIDE / 100))  # another lane is seeing to it
         walk = select(new, _from(end, usual, box), select(end.over & walk.active, strode, walk))
         return _placed(optima, walk, new, arrived, blocked, units, box)
 
@@ -80,13 +86,13 @@ def after(
 
 
 def steered(dice: Dice, optima: Optima, around: Surroundings, box: Box) -> Start:
-    """Hop from a listed optimum, or of three points anywhere take the least repelled.
+    """Hop from a listed optimum, or of several points anywhere take the least repelled.
 
     An optimum repels in proportion to its hits. Short first steps keep a descent in a small basin.
     """
     no, listed = jnp.zeros((), bool), optima.fun < jnp.inf
     dice = dice._replace(nearness=jnp.ones_like(dice.nearness))
-    places = jnp.stack([dice.place, dice.chance, (dice.place + dice.chance) % 1])
+    places = jnp.stack([(dice.place + k * dice.chance) % 1 for k in range(_PLACES)])
     points = jax.vmap(lambda place: anywhere(dice._replace(place=place), around, no, box))(places)
     per_unit = box.in_units(around.units(around.best.x, False, box)).per_unit
     gaps = jnp.linalg.norm((points[:, None] - optima.x[None]) * per_unit[None, None], axis=2)
@@ -102,7 +108,7 @@ def steered(dice: Dice, optima: Optima, around: Surroundings, box: Box) -> Start
     )
     start = select(dice.independence < _STEERED, far, near)
     return start._replace(
-        units=jnp.where(box.continuous, 30**-dice.probing * start.units, start.units)
+        units=jnp.where(box.continuous, _SHORTEST**dice.probing * start.units, start.units)
     )
 
 
@@ -110,7 +116,8 @@ def _from(end: End, usual: Array, box: Box) -> Walk:
     x, value, tolerance = end.finish
     tolerance += _EQUAL * abs(end.fall).astype(float) + jnp.finfo(box.dtype).eps ** 0.4 * abs(value)
     tolerance = jnp.maximum(tolerance, usual / 10)
-    return Walk.blank(box)._replace(x=x, value=value, tolerance=tolerance, target=x)
+    reach = jnp.where(end.isolated, _BESIDE, jnp.inf).astype(box.dtype)
+    return Walk.blank(box)._replace(x=x, value=value, tolerance=tolerance, reach=reach, target=x)
 
 
 def _after_stride(walk: Walk, end: End, units: Array, box: Box) -> tuple[Walk, Array, Array]:
@@ -137,7 +144,7 @@ def _placed(
     # In a box that is far too wide, the point's own size says more about what is near.
     size = jnp.minimum(100 * _distance(walk.x, jnp.where(box.continuous, 0, walk.x), units, box), 1)
     known = jnp.min(distances) <= min(jnp.finfo(box.dtype).eps ** (1 / 3), 1e-3) * size
-    distances = jnp.where(equal | known, distances, jnp.inf)
+    distances = jnp.where((equal & (distances <= walk.reach)) | known, distances, jnp.inf)
     new |= blocked & (jnp.min(distances) < 0.99 * walk.nearest)  # another lane has listed one since
     tried = jnp.where(new, -1, _distance(walk.target, walk.x, units, box))
     untried = jnp.where(distances > tried * (1 + 1e-3), distances, jnp.inf)

@@ -74,6 +74,10 @@ class QuasiNewton(NamedTuple):
         promised = abs(jnp.sum(step * model.gradient))
         return (promised <= slight * abs(model.values[0])) | (length <= slight)
 
+    def is_isolated(self, model: Model) -> Array:
+        """Say whether the function is known to curve in every direction."""
+        return jnp.zeros((), bool)
+
     def idle(self, model: Model, share: float) -> Array:
         """Mark the variables that are known to have next to no effect."""
         return jnp.zeros(len(model.slopes), bool)
