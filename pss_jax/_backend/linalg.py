@@ -78,7 +78,7 @@ def orthonormal(rows: Array) -> Array:
 
 
 def triangular(columns: Array, count: int) -> Array:
-    """Factor the first `count` columns as QR, and give Qᵀ times all of them, which begins with R."""
+    """Factor the first `count` columns as QR. Give Qᵀ times all of them, which begins with R."""
     index = lax.iota(jnp.int32, len(columns))
 
     def project_out(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:

@@ -117,8 +117,8 @@ class Functions:
                 form = _itself if rule.takes_vector else self.point
                 given = self._apply(rule.jac, x, form, rule.args, {})
                 tables.append(read_jacobian(given, len(values(x)), form(x), len(x), xp))
-        rows = [tables[0], *split_jacobians(self.constraints, tables[1:])]
-        return found._replace(slopes=xp.concatenate(rows))
+        parts = [tables[0], *split_jacobians(self.constraints, tables[1:])]
+        return found._replace(slopes=xp.concatenate(parts))
 
     def _keywords(self, number: int) -> dict[str, Any]:
         return {} if self.noise is None else {"key": self.noise(number)}

@@ -36,7 +36,8 @@ class Hybrid(Method):
         pairs = zip(self.methods, self._memories(state), strict=True)
         found = [method._findings(state.replace(memory=memory)) for method, memory in pairs]
         listed = [own.optima for own in found if own.optima is not None]
-        return Findings(jnp.stack([own.locally_optimal for own in found]).any(), *listed[-1:])
+        arrived = jnp.stack([own.locally_optimal for own in found]).any()
+        return Findings(arrived, listed[-1] if listed else None)
 
 
 @pytree

@@ -12,7 +12,7 @@ def with_jacobian(
 ) -> tuple[Array, Any]:
     """Give the Jacobian of a function's first output, and its second output as it is.
 
-    A `custom_vjp` needs reverse mode and a `while_loop` the other, so the cheaper is only preferred.
+    A `custom_vjp` needs reverse mode and a `while_loop` the other, so the cheaper is tried first.
     """
     modes = [jax.jacfwd, jax.jacrev]
     if outputs < x.size:

@@ -24,8 +24,8 @@ class Space:
 
     Methods search the box from `lower` to `upper`. It is the user's own box, except that a
     log-scaled variable is replaced by its logarithm, and that a stepped one reaches half a step
-    past its end values, which makes those as likely as the inner ones. A very distant wall stands for
-    an infinite bound.
+    past its end values, which makes those as likely as the inner ones. A very distant wall stands
+    for an infinite bound.
     """
 
     lower: Array

@@ -78,7 +78,7 @@ def curve_fit(
     p0 = None if p0 is None else np.atleast_1d(np.asarray(p0, float))
     lower, upper = _limits(f, bounds, p0)
     p0 = _scipys_start(lower, upper) if p0 is None and np.isinf(upper - lower).any() else p0
-    if misfit.size < max(np.sum(lower < upper), 1):
+    if misfit.size < max(int(np.sum(lower < upper)), 1):
         raise ValueError(f"{misfit.size} data points cannot determine {len(lower)} parameters")
     for name in options.keys() & _NOT_FOR_A_CURVE:
         raise TypeError(f"curve_fit has no {name}; use minimize(..., least_squares=True)")
@@ -139,7 +139,7 @@ def _doubts(
     elif result.evaluations is not None and not np.isinf(found.errors).any():
         x, values = result.evaluations[:2]
         good = np.flatnonzero(values <= result.fun + (_RIVAL * noise) ** 2)
-        triangle = np.linalg.qr(np.nan_to_num(jacobian), "r")
+        triangle = np.linalg.qr(np.nan_to_num(jacobian)).R
         rivals = good[np.linalg.norm((x[good] - result.x) @ triangle.T, axis=1) > _DISTINCT * noise]
         if len(rivals):
             rival = x[rivals[np.argmin(values[rivals])]]

@@ -98,9 +98,9 @@ def minimize(
         workers: a number of processes (-1 for every core), a map function or an executor.
         callback: `callback(intermediate_result)` or `callback(x)`, after each generation. It
             stops the search by returning True or raising StopIteration.
-        jac: `jac(x, *args)` gives the gradient, or with `least_squares` the Jacobian; True says that
-            `fun` gives both. A value with its derivatives is one evaluation. A constraint without a
-            `jac` of its own is then called once more for each variable.
+        jac: `jac(x, *args)` gives the gradient, or with `least_squares` the Jacobian; True says
+            that `fun` gives both. A value with its derivatives is one evaluation. A constraint
+            without a `jac` of its own is then called once more for each variable.
         integer: marks the variables that are whole numbers: one flag for all, one for each, or
             with a dict of bounds their names.
         log: marks, like `integer`, the variables to search on a logarithmic scale.
@@ -140,7 +140,8 @@ def minimize(
         violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the evaluations that
         timed out, crashed or raised at an infeasible point, and `failures`, the `x` and `cause` of
         each; `standard_error`, that of a noisy `fun`; `failure_rate`, `locally_optimal` and
-        `optima`, as in a `Result`; `compiled` and `why_not_compiled`; and `evaluations`, if recorded.
+        `optima`, as in a `Result`; `compiled` and `why_not_compiled`; and `evaluations`, if
+        recorded.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
     >>> result.x.round(3) + 0, result.compiled

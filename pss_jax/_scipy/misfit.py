@@ -114,7 +114,7 @@ class Misfit:
             high, low = np.minimum(x + offset, upper), np.maximum(x - offset, lower)
             with np.errstate(all="ignore"):
                 column = (self(high) - self(low)) / (high - low)[index]
-                error = np.linalg.norm(column - last) / np.linalg.norm(column)
+                error = float(np.linalg.norm(column - last) / np.linalg.norm(column))
             if error < least_error:
                 best, least_error = (column + last) / 2 if error < 1 else column, error
             elif least_error < _SETTLED and not error < 10 * least_error:

@@ -27,7 +27,7 @@ def revision() -> str:
 
 def named_leaves(state: State) -> Arrays:
     """Name each leaf by its path, in the order of the leaves."""
-    named = {}
+    named: Arrays = {}
     for path, node in jax.tree.leaves_with_path(state, _is_private):
         root = (_PRIVATE[:-1] if _is_private(node) else "state") + jax.tree_util.keystr(path)
         for inner, part in jax.tree.leaves_with_path(node, lambda part: isinstance(part, Optima)):

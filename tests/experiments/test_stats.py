@@ -35,4 +35,4 @@ def test_ties_share_their_ranks():
 
 def test_a_tiny_p_survives_float32_values():
     a, b = np.arange(1000, dtype="float32"), np.arange(400, 1400, dtype="float32")
-    assert 0 < rank_sum(a, b)[0] == rank_sum(a.tolist(), b.tolist())[0] < 1e-100
+    assert 0 < stats.rank_sum(a, b)[0] == stats.rank_sum(a.tolist(), b.tolist())[0] < 1e-100

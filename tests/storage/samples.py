@@ -73,6 +73,10 @@ def runs(version):
         fit = {"fun": decay, "bounds": bounds, "categories": kinds, "least_squares": True}
         fit |= {"x0": {"rate": 3, "kind": "slow"}, "record_evaluations": True}
         found["fit"] = fit | {"max_evals": 1000}, 0
+    if version > 5:
+        sloped = {"fun": lambda x: (x[0] ** 2 - 1) ** 2, "jac": lambda x: 4 * x * (x**2 - 1)}
+        method = AdaptivePSS(500, 5, optima=3)
+        found["optima"] = sloped | {"bounds": [(-3, 3)], "method": method}, 0
     return found
 
 

@@ -38,7 +38,7 @@ class Solution(NamedTuple):
         return jax.tree.map(zero, self)
 
     def unknown(self, tangent: Array) -> "Solution":
-        """Give tangents of NaN. They are made from another, since reverse mode needs them linear."""
+        """Give tangents of NaN. They come from another, since reverse mode needs them linear."""
 
         def nan(zero: Any) -> Any:
             return (

@@ -164,7 +164,7 @@ class AdaptivePSS(Method):
         listed = [own.optima for own in found if own.optima is not None]
         if (race := state.memory.race) is not None:
             return Findings(arrived & False, failure_rate=race.estimate.failure_rate)
-        return Findings(arrived, *listed[:1])
+        return Findings(arrived, listed[0] if listed else None)
 
     def propose(self, state: State, draws: Draws) -> Array:
         x, space = state.memory.candidates, state.space.stretched_around(state.best.x)

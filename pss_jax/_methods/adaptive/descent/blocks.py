@@ -12,7 +12,7 @@ _MOST_LANES = 6  # with stencils
 
 
 class Blocks(NamedTuple):
-    """They end with the batch. Its first row is in none, since hybrids and adapters overwrite it."""
+    """They end with the batch. Its first row is in none, as hybrids and adapters overwrite it."""
 
     rows: int
     lanes: int

@@ -22,7 +22,7 @@ class Check(NamedTuple):
 
     @classmethod
     def blank(cls, box: Box) -> "Check | None":
-        """The box's own units will do for a fit or for given slopes, which suit their own spacing."""
+        """The box's units will do for a fit or for given slopes, which suit their own spacing."""
         if not box.started and (box.gradient or fits_residuals(box)):
             return None
         no = jnp.zeros((), bool)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,7 +18,7 @@ _LONGEST_UNIT = 100  # times the length over which the slope would use up the va
 
 
 class Trust(NamedTuple):
-    """Whether the slopes are right. A user's may be wrong, NaN, or 0 where the function is not flat."""
+    """Whether the slopes are right. A user's may be wrong, NaN, or 0 on a slope."""
 
     success: Array  # the recent share of steps that gained
     felt: Array  # marks the variables that have had a slope
@@ -66,7 +67,7 @@ class Given(NamedTuple):
         return self.centre[None]
 
     def filled(self, told: Told, arrived: Array) -> "Given":
-        row = Told(*(None if table is None else table[0] for table in told))
+        row = jax.tree.map(lambda table: table[0], told)
         done = jnp.where(arrived[0], 1, self.done)
         return self._replace(done=done, told=select(arrived[0], row, self.told))
 

@@ -127,7 +127,7 @@ class Iterate(NamedTuple):
     def is_hopeless(self, goal: Array, box: Box) -> Array:
         """Say whether it gains too slowly to reach a value."""
         behind = self.level(box) - goal.astype(box.dtype)
-        patience = self.steps.HOPELESS * (3 if box.gradient else 1)  # whose iterations are cheap
+        patience = self.steps.patience * (3 if box.gradient else 1)  # whose iterations are cheap
         return (self.progress > 0) & (self.progress < behind / patience)
 
     def is_feasible(self, box: Box) -> Array:

@@ -18,7 +18,7 @@ from .move import Opening
 from .starts import Start
 from .stencil import Stencil, Told, Trial
 
-# A variable's curvature over the value: below the first it is idle, like a peak's far from the data.
+# A variable's curvature over the value: below the first it is idle, like a peak's off the data.
 # Below the second, an end is no evidence of an optimum.
 _IDLE, _INERT = 100, 0.01
 _RETURNED = 0.03  # of its first distance from a known optimum

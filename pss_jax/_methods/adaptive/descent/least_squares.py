@@ -1,10 +1,10 @@
 """Levenberg-Marquardt steps (Moré 1978).
 
-The step p minimises |J p + r|² + λ |D p|². It comes from the QR factors of J, since JᵀJ would square
+The step p minimises |J p + r|² + λ |D p|². It comes from the QR factors of J, as JᵀJ would square
 the condition number. D holds the lengths of J's columns, which makes the step free of units.
 
-A correction of second order bends the step along a curved valley (geodesic acceleration; Transtrum &
-Sethna). It costs no evaluation, since the residuals before the last step show how that one bent.
+A correction of second order bends the step along a curved valley (geodesic acceleration; Transtrum
+& Sethna). It costs no evaluation, since the residuals before the last step show how that one bent.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from .precision import spacings
 _FIRST_DAMPING = 0.01
 _LEAST_RADIUS = 0.5  # in units, and also the most in boxes
 _EVEN = 3  # times the value, added to D², so that a variable with no effect stays where it is
-# Of the squared lengths of a step: the share along the last step from which that one's bend applies,
+# Of the squared lengths of a step: the share along the last step from which its bend applies,
 # and the most that its correction may add.
 _PARALLEL, _MOST_CORRECTION = 0.8, 0.25
 
@@ -35,7 +35,9 @@ class LeastSquares(NamedTuple):
     last_step: Array  # the one that led here
     inverse: Dense | None  # of the Hessian, which only constraints need
 
-    HOPELESS = 33.0  # its steps are so good that little follows a small gain
+    @property
+    def patience(self) -> float:
+        return 33  # its steps are so good that little follows a small gain
 
     @classmethod
     def blank(cls, box: Box) -> "LeastSquares":
@@ -43,7 +45,7 @@ class LeastSquares(NamedTuple):
         return cls(zero, zero, matrix[0], Dense(matrix) if box.constrained else None)
 
     def after(self, move: Move, model: Model, opening: Opening, box: Box) -> "LeastSquares":
-        """Damp less after a step that went as promised, and after a failure enough to shorten it."""
+        """Damp less after a step that went as promised, and after a failure more."""
         assert move.before.triangle is not None and model.triangle is not None
         expected = move.promised - jnp.sum(dot(move.before.triangle, move.step) ** 2)
         as_expected = abs(move.gained - expected) < expected / 10

@@ -24,7 +24,10 @@ class QuasiNewton(NamedTuple):
     inverse: InverseHessian
     radius: Array  # the longest step, in units
 
-    HOPELESS = 100.0  # a descent ends when behind the best by this many times its progress
+    @property
+    def patience(self) -> float:
+        """A descent ends when it is behind the best by this many times its progress."""
+        return 100
 
     @classmethod
     def blank(cls, box: Box) -> "QuasiNewton":

@@ -109,7 +109,7 @@ class Descent(Stage):
     ) -> tuple[Memory, Report]:
         memory, best, blocks = state.memory, state.best, self._blocks(box)
         told, sizes = read(batch, memory.sizes, box)
-        if box.tolerance is not None:
+        if box.tolerance is not None and sizes is not None:
             box = dataclasses.replace(box, tolerance=box.tolerance / sizes)
         finds = jnp.any(blocks.split(own & new_best(state, batch)), axis=1)
         if box.step is not None:
@@ -119,9 +119,8 @@ class Descent(Stage):
         polish = (np.arange(blocks.lanes) == 0) & best.beats(memory.polished) & ~jnp.any(finds)
         polish &= True if memory.walks is None else ~memory.walks.active
         rows = jax.tree.map(blocks.split, (told, own))
-        lanes, ready = jax.vmap(functools.partial(Lane.filled, box=box))(
-            memory.lanes, *rows, polish
-        )
+        fill = jax.vmap(functools.partial(Lane.filled, box=box))
+        lanes, ready = fill(memory.lanes, rows[0], rows[1], polish)
 
         around = self._surroundings(state, batch, box)
         polished = select(jnp.any(finds), best.without_x(), memory.polished)
@@ -158,7 +157,8 @@ class Descent(Stage):
             change = lane.slopes.resolution(lane.iterate.model, box.in_units(lane.start.units))
             return change / jnp.maximum(lane.iterate.share, _LEAST_SHARE)
 
-        lanes, specialist = memory.lanes, is_structured(box) or bool(self.optima)
+        lanes = memory.lanes
+        specialist: Array | bool = is_structured(box) or bool(self.optima)
         progress = jnp.where(lanes.start.independent[0], 0, lanes.iterate.progress[0])
         if memory.trust is not None:
             specialist = memory.trust.success**4 * jnp.mean(memory.trust.felt, dtype=box.dtype)

@@ -133,7 +133,7 @@ class Stencil(NamedTuple):
         shrunk = last.noise * jnp.fmin(abs(self.values / last.values), 1)
         noise = jnp.where(self.kind == PROBED, self._noise(box), shrunk)
         model = Model(self.values, finite(slopes), curvatures, noise)
-        if self.residuals is None:
+        if self.residuals is None or last.precision is None:
             return model
         residuals = self.residuals[0]
         jacobian = finite((_rows(self.residuals, self._numbers(box)) - residuals[None]) / near)
