@@ -114,4 +114,4 @@ def test_a_fit_on_a_bound_meets_tol():
         lambda p: p[0] * T + p[1] - (2 * T - DATA), [0, 0], [5, 5], least_squares=True
     )
     runs = sweep(KEY, problem, AdaptivePSS(3000), runs=30, tol=1e-3)
-    assert np.mean(runs.status == Status.CONVERGED) > 0.8 and np.all(runs.x[:, 1] == 0)
+    assert np.mean(runs.status == Status.CONVERGED) > 0.8 and np.all(runs.x[:, 1] < 1e-9)

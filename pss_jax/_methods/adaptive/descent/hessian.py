@@ -19,6 +19,10 @@ _MOST_FOR_GIVEN, _PAIRS_FOR_GIVEN = 20, 10
 class Dense(NamedTuple):
     matrix: Array
 
+    @property
+    def diagonal(self) -> Array:
+        return jnp.diag(self.matrix)
+
     def times(self, vector: Array) -> Array:
         return dot(self.matrix, vector)
 

@@ -43,6 +43,7 @@ class End(NamedTuple):
     finish: Finish  # its place, in the plain view, and its value
     fall: Array  # since its start
     idle: Array  # marks variables
+    flat: Array  # whether it may be level along some variable
     isolated: Array  # whether it is known to curve in every direction
 
 
@@ -149,6 +150,7 @@ class Lane(NamedTuple):
         idle, inert = (
             iterate.steps.idle(iterate.model, s) & box.continuous for s in (_IDLE, _INERT)
         )
+        bends = abs(iterate.model.curvatures[:, 0])
         return End(
             over=stopped | (given_up & ~self.is_users) | outdated,
             finished=finished,
@@ -157,6 +159,7 @@ class Lane(NamedTuple):
             finish=finish,
             fall=iterate.level(box, self.first_values) - level,
             idle=idle,
+            flat=jnp.any(box.continuous & (bends <= 1e-6 * jnp.max(bends))),
             isolated=iterate.steps.is_isolated(iterate.model),
         )
 

@@ -20,7 +20,7 @@ from .lane import End
 from .starts import Dice, Start, Surroundings, anywhere, drawn
 
 _STRIDE = 0.4  # of the way; not half, where symmetry may put a third optimum or a saddle
-_NEARER = 0.2, 0.98  # the share of the distance that is left after a stride along a valley
+_LEAST_MOVE, _LEAST_LEFT = 0.01, 0.2  # shares of the distance, for a stride along a valley
 _MOST_STRIDES, _MOST_TARGETS = 12, 4
 _EQUAL = 1e-3  # of a descent's fall: values this close may be one
 _BESIDE = 0.01  # in units: how far from an isolated optimum a descent may end
@@ -34,6 +34,7 @@ class Walk(NamedTuple):
     x: Array  # the end that is in question
     value: Array
     tolerance: Array  # within which another value may be the same
+    flat: Array  # whether there is a sign that it lies in a flat valley
     reach: Array  # of its valley, at most
     nearest: Array  # the distance of its first target
     targets: Array  # how many it has tried
@@ -46,7 +47,7 @@ class Walk(NamedTuple):
     @classmethod
     def blank(cls, box: Box) -> "Walk":
         x, value, no, zero = box.lower, jnp.zeros((), float), jnp.zeros((), bool), jnp.int32(0)
-        return cls(no, x, value, value, x[0], x[0], zero, x, value, x, value, zero)
+        return cls(no, x, value, value, no, x[0], x[0], zero, x, value, x, value, zero)
 
     def start(self, around: Surroundings, box: Box) -> Start:
         """Descend in units of the way that is left, so as not to leap over a hill."""
@@ -117,7 +118,8 @@ def _from(end: End, usual: Array, box: Box) -> Walk:
     tolerance += _EQUAL * abs(end.fall).astype(float) + jnp.finfo(box.dtype).eps ** 0.4 * abs(value)
     tolerance = jnp.maximum(tolerance, usual / 10)
     reach = jnp.where(end.isolated, _BESIDE, jnp.inf).astype(box.dtype)
-    return Walk.blank(box)._replace(x=x, value=value, tolerance=tolerance, reach=reach, target=x)
+    known = {"tolerance": tolerance, "flat": end.flat, "reach": reach}
+    return Walk.blank(box)._replace(x=x, value=value, target=x, **known)
 
 
 def _after_stride(walk: Walk, end: End, units: Array, box: Box) -> tuple[Walk, Array, Array]:
@@ -127,11 +129,13 @@ def _after_stride(walk: Walk, end: End, units: Array, box: Box) -> tuple[Walk, A
     no_hill = (between <= values.max() + slight) & (between >= values.min() - walk.tolerance)
     before, left = (_distance(point, walk.target, units, box) for point in (walk.here, x))
     level = end.finished & (abs(value - walk.target_value) <= walk.tolerance)
-    nearer = level & (_NEARER[0] * before < left) & (left < _NEARER[1] * before)
+    moved = level & (_distance(x, walk.here, units, box) > _LEAST_MOVE * before)
+    nearer = moved & (_LEAST_LEFT * before < left) & (left < before)
     arrived = no_hill | (nearer & (walk.strides >= _MOST_STRIDES))
     walked = walk._replace(here=x, here_value=value, strides=walk.strides + 1)
     back = end.over & walk.active
-    return walked._replace(active=nearer & ~arrived), back & arrived, back & ~nearer & ~arrived
+    walked = walked._replace(active=nearer & ~arrived, flat=walk.flat | nearer)
+    return walked, back & arrived, back & ~nearer & ~arrived
 
 
 def _placed(
@@ -145,10 +149,11 @@ def _placed(
     size = jnp.minimum(100 * _distance(walk.x, jnp.where(box.continuous, 0, walk.x), units, box), 1)
     known = jnp.min(distances) <= min(jnp.finfo(box.dtype).eps ** (1 / 3), 1e-3) * size
     distances = jnp.where((equal & (distances <= walk.reach)) | known, distances, jnp.inf)
-    new |= blocked & (jnp.min(distances) < 0.99 * walk.nearest)  # another lane has listed one since
+    # Another lane may have listed a nearer one since.
+    new |= blocked & (jnp.min(distances) < 0.99 * walk.nearest)
     tried = jnp.where(new, -1, _distance(walk.target, walk.x, units, box))
     untried = jnp.where(distances > tried * (1 + 1e-3), distances, jnp.inf)
-    trying = (new | (blocked & (walk.targets < _MOST_TARGETS))) & ~known
+    trying = (new | (blocked & walk.flat & (walk.targets < _MOST_TARGETS))) & ~known
     trying &= jnp.min(untried) < jnp.inf
 
     hit = arrived | ((new | blocked) & known)

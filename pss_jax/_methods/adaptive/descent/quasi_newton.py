@@ -75,6 +75,9 @@ class QuasiNewton(NamedTuple):
         """Say whether a whole step promises nothing, if the slopes are exact."""
         slight = jnp.finfo(step.dtype).eps ** 0.5
         promised = abs(jnp.sum(step * model.gradient))
+        if len(model.values) == 1:  # an H that has all but lost a direction promises too little
+            alone = jnp.sum(self.inverse.diagonal * model.gradient**2, where=step != 0)
+            promised = jnp.maximum(promised, slight**0.5 * alone)
         return (promised <= slight * abs(model.values[0])) | (length <= slight)
 
     def is_isolated(self, model: Model) -> Array:
