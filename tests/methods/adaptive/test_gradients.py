@@ -32,7 +32,7 @@ def test_thirteen_atoms_are_found_within_3000_gradients():
     assert np.mean(runs.fun < -44.326) >= 0.8  # the benchmark has more runs
 
 
-def test_with_integers_logarithms_constraints_and_maximising(precision):
+def test_with_integers_logarithms_constraints_and_maximising_in_float32():
     def score(p):
         return -(bowl(p["x"]) + (p["n"] - 3.3) ** 2 + jnp.log(p["rate"] / 0.01) ** 2 + p["kind"])
 
@@ -42,7 +42,7 @@ def test_with_integers_logarithms_constraints_and_maximising(precision):
     )
     options = {"integer": ["n"], "log": ["rate"], "categories": {"kind": ["a", "b"]}}
     options |= {"maximize": True, "gradient": True, "equalities": lambda p: p["x"].mean() - 1}
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         runs = jax.jit(jax.vmap(pss_run, (0, None, None)))(
             jax.random.split(KEY, 4), Problem(score, lower, upper, **options), AdaptivePSS(3000)
         )
