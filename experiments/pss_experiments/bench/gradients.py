@@ -19,7 +19,7 @@ from .black_boxes import Finished
 from .everyday import ranks
 from .timing import Settings
 
-_SEEDS = 5
+_SEEDS = 3
 _STEPS = 0.05, 0.15, 0.4  # basin hopping's, as shares of the box
 _STARTS, _ITERATIONS = 8, 60  # of multistart
 
@@ -94,7 +94,7 @@ def gradients(settings: Settings) -> Iterator[str]:
     cases = [CASES[0]._replace(budget=60)] if settings.quick else CASES
     rows, medians = [], []
     for case in cases:
-        runs = 2 if settings.quick else _SEEDS if np.isnan(case.optimum) else 32
+        runs = 2 if settings.quick else _SEEDS if np.isnan(case.optimum) else 16
         ours = sweep(jax.random.key(0), case.problem(), AdaptivePSS(case.budget), runs=runs).fun
         hopped = [[basin_hopping(case, step, seed) for seed in range(_SEEDS)] for step in _STEPS]
         values = np.asarray(ours), np.array(min(hopped, key=np.median))
