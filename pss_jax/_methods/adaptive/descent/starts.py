@@ -12,7 +12,7 @@ from .scales import Home
 
 _LONGEST_HOP = 0.15  # in units
 _FEW = 10  # variables; with more, a start anywhere or a few redrawn achieve ever less
-_FEW_GIVEN = 4  # with given slopes, whose many lanes have all begun anywhere
+_FEW_GIVEN = 4  # with given slopes and no constraints, whose many lanes have all begun anywhere
 _REDRAWN = 3  # variables in a hop, on average
 _REVIVING = 0.97  # the chance to go on from an end with idle variables, which may be so everywhere
 _CROSSING = 0.5  # or with one at a wall, where it may belong
@@ -91,7 +91,8 @@ def polishing(dice: Dice, around: Surroundings, box: Box) -> Start:
 
 
 def drawn(dice: Dice, around: Surroundings, box: Box) -> Start:
-    logarithmic, few = _draw_view(dice, around, box), _FEW_GIVEN if box.gradient else _FEW
+    logarithmic = _draw_view(dice, around, box)
+    few = _FEW_GIVEN if box.gradient and not box.constrained else _FEW
     independent = (2 * dice.independence < jnp.minimum(few / box.n, 1)) | around.opening
     best = box.magnitudes.view(around.best.x, logarithmic)
     far = anywhere(dice, around, logarithmic, box)
