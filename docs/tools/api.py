@@ -16,7 +16,7 @@ def _informative(annotation):
 class Pytrees(griffe.Extension):
     def on_class(self, *, cls, **_):
         """Take the signature from the live class, as its `__init__` is written at run time."""
-        if not any(re.search("pytree|dataclass", str(d.value)) for d in cls.decorators):
+        if not any(re.search(r"\b(pytree|dataclass)\b", str(d.value)) for d in cls.decorators):
             return
         parameters = [
             griffe.Parameter(
