@@ -19,8 +19,8 @@ from .black_boxes import Finished
 from .everyday import ranks
 from .timing import Settings
 
-_SEEDS = 3
-_STEPS = 0.05, 0.15, 0.4  # basin hopping's, as shares of the box
+_SEEDS, _MORE_SEEDS = 5, 64  # ours gets more where the optimum is known
+_STEPS = 0.04, 0.08, 0.16, 0.4  # basin hopping's, as shares of the box
 _STARTS, _ITERATIONS = 8, 60  # of multistart
 
 
@@ -31,6 +31,7 @@ class Case(NamedTuple):
     edge: float
     budget: int
     optimum: float = np.nan
+    walled: bool = False  # if not, the box only says where to look, and L-BFGS-B is better without
 
     def problem(self) -> Problem:
         edge = np.full(self.size, self.edge)
@@ -84,7 +85,7 @@ CASES = (
     Case("13 Lennard-Jones atoms", lennard_jones, 39, 2.0, 3000, -44.326801),
     Case("26 Lennard-Jones atoms", lennard_jones, 78, 2.5, 30_000, -108.315616),
     Case("19 Morse atoms", morse, 57, 2.0, 10_000),
-    Case("a pulse that flips spins", pulse, 40, 0.8, 5000),
+    Case("a pulse that flips spins", pulse, 40, 0.8, 5000, walled=True),
     Case("a radar's phase code", sidelobes, 64, 2 * np.pi, 10_000),
     Case("a spin glass", spin_glass, 200, 2 * np.pi, 10_000),
 )
@@ -94,7 +95,7 @@ def gradients(settings: Settings) -> Iterator[str]:
     cases = [CASES[0]._replace(budget=60)] if settings.quick else CASES
     rows, medians = [], []
     for case in cases:
-        runs = 2 if settings.quick else _SEEDS if np.isnan(case.optimum) else 16
+        runs = 2 if settings.quick else _SEEDS if np.isnan(case.optimum) else _MORE_SEEDS
         ours = sweep(jax.random.key(0), case.problem(), AdaptivePSS(case.budget), runs=runs).fun
         hopped = [[basin_hopping(case, step, seed) for seed in range(_SEEDS)] for step in _STEPS]
         values = np.asarray(ours), np.array(min(hopped, key=np.median))
@@ -129,7 +130,8 @@ def basin_hopping(case: Case, step: float, seed: int) -> float:
         return values[-1], np.asarray(slopes, float)
 
     x0 = np.random.default_rng(seed).uniform(-case.edge, case.edge, case.size)
-    local = {"method": "L-BFGS-B", "jac": True, "bounds": [(-case.edge, case.edge)] * case.size}
+    bounds = [(-case.edge, case.edge)] * case.size if case.walled else None
+    local = {"method": "L-BFGS-B", "jac": True, "bounds": bounds}
     with contextlib.suppress(Finished):
         basinhopping(counted, x0, 10**9, 1, 2 * case.edge * step, local, seed=seed)
     return float(np.nanmin(values))

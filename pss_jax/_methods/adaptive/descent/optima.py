@@ -78,7 +78,7 @@ def after(
         units = around.units(jnp.where(walk.active, walk.x, end.finish.x), False, box)
         strode, arrived, blocked = _after_stride(walk, end, units, box)
         new = end.over & ~walk.active & end.finished & (end.telling | end.at_best)
-        gaps = jax.vmap(_distance, (0, None, None, None))(walks.x, end.finish.x, units, box)
+        gaps = _distance(walks.x, end.finish.x, units, box)
         new &= ~jnp.any(walks.active & (gaps < _BESIDE / 100))  # another lane is seeing to it
         walk = select(new, _from(end, usual, box), select(end.over & walk.active, strode, walk))
         return _placed(optima, walk, new, arrived, blocked, units, box)
@@ -143,7 +143,7 @@ def _placed(
 ) -> tuple[Optima, Walk]:
     """Count a walk's end as a hit of a listed optimum, walk toward one, or list it."""
     equal = abs(optima.fun - walk.value) <= walk.tolerance
-    distances = jax.vmap(_distance, (0, None, None, None))(optima.x, walk.x, units, box)
+    distances = _distance(optima.x, walk.x, units, box)
     distances = jnp.where(optima.hits > 0, distances, jnp.inf)
     # In a box that is far too wide, the point's own size says more about what is near.
     size = jnp.minimum(100 * _distance(walk.x, jnp.where(box.continuous, 0, walk.x), units, box), 1)
@@ -157,7 +157,7 @@ def _placed(
     trying &= jnp.min(untried) < jnp.inf
 
     hit = arrived | ((new | blocked) & known)
-    gaps = jax.vmap(_distance, (0, None, None, None))(optima.x, walk.target, units, box)
+    gaps = _distance(optima.x, walk.target, units, box)
     row = jnp.argmin(jnp.where(arrived, jnp.where(equal, gaps, jnp.inf), distances))
     rows = jnp.arange(len(equal), dtype=row.dtype)
     listing = (new | blocked) & ~trying & ~known & (rows == len(rows) - 1)
@@ -181,6 +181,8 @@ def _placed(
 
 
 def _distance(a: Array, b: Array, units: Array, box: Box) -> Array:
-    """Points that differ in a stepped variable are never in one valley."""
+    """Measure from a point or from rows. Those that differ in a stepped variable are never near."""
+    if a.ndim > 1:
+        return jax.vmap(_distance, (0, None, None, None))(a, b, units, box)
     distance = jnp.linalg.norm(jnp.where(box.continuous, (a - b) / units, 0))
     return jnp.where(jnp.any(box.free & ~box.continuous & (a != b)), jnp.inf, distance)

@@ -12,7 +12,6 @@ from .scales import Home
 
 _LONGEST_HOP = 0.15  # in units
 _FEW = 10  # variables; with more, a start anywhere or a few redrawn achieve ever less
-_FEW_GIVEN = 4  # with given slopes and no constraints, whose many lanes have all begun anywhere
 _REDRAWN = 3  # variables in a hop, on average
 _REVIVING = 0.97  # the chance to go on from an end with idle variables, which may be so everywhere
 _CROSSING = 0.5  # or with one at a wall, where it may belong
@@ -92,16 +91,16 @@ def polishing(dice: Dice, around: Surroundings, box: Box) -> Start:
 
 def drawn(dice: Dice, around: Surroundings, box: Box) -> Start:
     logarithmic = _draw_view(dice, around, box)
-    few = _FEW_GIVEN if box.gradient and not box.constrained else _FEW
-    independent = (2 * dice.independence < jnp.minimum(few / box.n, 1)) | around.opening
+    fewness = jnp.minimum(_FEW / box.n, 1)
+    independent = (2 * dice.independence < fewness) | around.opening
     best = box.magnitudes.view(around.best.x, logarithmic)
     far = anywhere(dice, around, logarithmic, box)
 
     # Few variables may need a hop of any size. Among many, a short one leads back.
-    size = _LONGEST_HOP * dice.size ** (2 * jnp.minimum(few / box.n, 1))
+    size = _LONGEST_HOP * dice.size ** (2 * fewness)
     shaken = best + (2 * dice.place - 1) * size * around.units(best, logarithmic, box)
     redrawn = jnp.where(dice.chance < jnp.minimum(_REDRAWN / box.n, 0.5), far, best)
-    near, held = jnp.where(dice.kind < box.n / (box.n + few), shaken, redrawn), None
+    near, held = jnp.where(dice.kind < box.n / (box.n + _FEW), shaken, redrawn), None
     if around.pool is not None:
         one, other = (
             box.magnitudes.view(around.pool.member(u), logarithmic)
@@ -154,6 +153,10 @@ def anywhere(dice: Dice, around: Surroundings, logarithmic: Array, box: Box) -> 
         # Bounds that leave a parameter's sign open hardly know its size either.
         signed = (box.least < 0) & (box.most > 0)
         x = jnp.where(linear & signed, dice.nearness * x, x)
+    elif box.gradient:
+        # Among many variables, uniform points are all about equally far from the centre.
+        centre, share = box.lower + box.width / 2, jnp.where(box.n > _FEW, dice.nearness, 1)
+        x = jnp.where(linear, centre + share * (x - centre), x)
     if around.home is None:
         return x
     reach = 10 ** (1 - 2 * dice.size) * around.home.units
