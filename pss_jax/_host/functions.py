@@ -105,7 +105,7 @@ class Functions:
         )
         tables = [read_jacobian(given, rows, self.point(x), len(x), xp)]
         if self.weighing is not None:
-            tables[0] = self.weighing.weighed_jacobian(tables[0], found.residuals, xp)
+            tables[0] = self.weighing.weighed_jacobian(tables[0], found.plain_residuals, xp)
         for rule in self.constraints:
 
             def values(x: Any, rule: Range = rule) -> Any:
@@ -128,8 +128,10 @@ class Functions:
             return [Evaluations(rows[0], float(output))]  # the usual case, kept quick
         self.returned_jax |= type(output).__module__.startswith("jax")
         if self.weighing is not None:
-            table = read_residuals(output, len(rows), self.batch, xp)
-            return list(map(_of_residuals, rows, self.weighing.weighed(table, xp)))
+            table = self.weighing.masked(read_residuals(output, len(rows), self.batch, xp), xp)
+            if self.weighing.loss == "linear":
+                return list(map(_of_residuals, rows, table))
+            return list(map(_of_residuals, rows, self.weighing.weighed(table, xp), table))
         values = read_values(output, rows.shape, self.batch, xp)
         return list(map(Evaluations, rows, values.tolist() if xp is np else values))
 
@@ -241,9 +243,9 @@ def _is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
 
 
-def _of_residuals(x: Any, residuals: Any) -> Evaluations:
+def _of_residuals(x: Any, residuals: Any, unweighed: Any = None) -> Evaluations:
     with np.errstate(all="ignore"):
         value = (residuals**2).sum()
     # A real call may give one NaN for a failure, whatever its number of residuals.
     failed = isinstance(value, float) and not math.isfinite(value)
-    return Evaluations(x, value, residuals=None if failed else residuals)
+    return Evaluations(x, value, residuals=None if failed else residuals, unweighed=unweighed)

@@ -31,11 +31,11 @@ class Log:
     def add(self, number: int, found: Evaluations) -> None:
         self.unfinished[number] = found
         if self.record is not None:
-            self.record[number] = _brief(found)
+            self.record[number] = brief(found)
 
     def offer_sample(self, number: int, found: Evaluations) -> None:
         if len(self.samples) < SAMPLES and math.isfinite(found.value):
-            self.samples[number] = _brief(found)
+            self.samples[number] = brief(found)
 
     def real_value(self, number: int) -> float | None:
         return self.checked[1] if number == self.checked[0] >= 0 else None
@@ -45,7 +45,7 @@ class Log:
             self.skipped += bool(found.skipped)
             if found.failure:
                 self.failed += 1
-                self.failures[number] = _brief(found)
+                self.failures[number] = brief(found)
         self.unfinished = {}
         self.history.append(best)  # last, as it tells a checkpoint that the rest is whole
 
@@ -80,9 +80,9 @@ def in_order(table: Table) -> list[Evaluations]:
     return [table[number] for number in sorted(table)]
 
 
-def _brief(found: Evaluations) -> Evaluations:
+def brief(found: Evaluations) -> Evaluations:
     """Leave out what is large. A view of x would keep all the rows of its batch."""
-    return found._replace(x=found.x.copy(), residuals=None, slopes=None)
+    return found._replace(x=found.x.copy(), residuals=None, slopes=None, unweighed=None)
 
 
 def _as_arrays(table: Table) -> dict[str, np.ndarray]:

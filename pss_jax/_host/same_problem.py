@@ -10,7 +10,7 @@ from .._methods.state import State
 from .._problem.evaluations import Evaluations
 from .log import Log
 from .search import best_of
-from .workers.evaluator import Evaluator
+from .workers.evaluator import Evaluator, OutOfTime
 
 _RELATIVE = 1e-6  # another machine's libraries may round differently
 _ROUNDING = 100  # units in the last place of a typical value, for a sum that cancels
@@ -43,7 +43,10 @@ def compare(state: State, log: Log, evaluator: Evaluator, population: int) -> Co
     draws: list[list[Evaluations]] = []
     for draw in range(_DRAWS):
         # A stochastic problem's keys follow these numbers.
-        draws.append(_evaluated(evaluator, rows, draw * population))
+        try:
+            draws.append(evaluator.evaluate_all(rows, draw * population))
+        except OutOfTime:
+            raise TimeoutError("max_time ran out before the checkpoint could be checked") from None
         wrong = _mismatches(references, draws, log, functions.x64, state.space.noisy)
         if not wrong and not all(outcome.hung_or_crashed for outcome in draws[-1]):
             break
@@ -74,15 +77,6 @@ def _references(state: State, log: Log) -> list[Reference]:
     best = best._replace(value=value if math.isfinite(value) else math.nan)
     others = [other for other in references if not np.array_equal(other.outcome.x, best.x)]
     return [Reference(best, log.compiled or real is not None, is_best=True), *others]
-
-
-def _evaluated(evaluator: Evaluator, rows: np.ndarray, first: int) -> list[Evaluations]:
-    numbers, found = range(first, first + len(rows)), dict[int, Evaluations]()
-    while missing := [number for number in numbers if number not in found]:
-        evaluator.evaluate(rows[np.array(missing) - first], missing, found.update)
-        if not found.keys() & set(missing):
-            raise TimeoutError("max_time ran out before the checkpoint could be checked")
-    return [found[number] for number in numbers]
 
 
 def _mismatches(

@@ -13,7 +13,7 @@ from .._problem.evaluations import Evaluations
 from . import steps
 from .compiling.program import Program
 from .compiling.verifier import CannotCompile, Verifier
-from .log import SAMPLES, Log, in_order
+from .log import SAMPLES, Log, brief, in_order
 from .repeats import Repeats
 from .workers.evaluator import Evaluator
 
@@ -48,6 +48,7 @@ class Search:
         self._stretch = 1
         self._earlier: dict[bytes, Evaluations] = {}  # which are not evaluated again
         self._unlearnt: Sequence[Evaluations] = ()
+        self.apart: list[Evaluations] = []
 
     @property
     def spent(self) -> int:
@@ -97,6 +98,16 @@ class Search:
             with contextlib.suppress(Exception):  # it may work only when traced
                 for number, row in enumerate(self._candidates()[:SAMPLES], self._first):
                     self.log.offer_sample(number, self.functions.evaluate(row[None])[0])
+
+    def evaluate_apart(self, rows: np.ndarray) -> list[Evaluations]:
+        """Evaluate further points after the search. They count, and are recorded."""
+        first = self.spent + len(self.apart)
+        if self._program is not None:  # one at a time, since each new number of rows compiles
+            found = [self._program.evaluate(row[None])[0] for row in rows]
+        else:
+            found = self._evaluator.evaluate_all(rows, first)
+        self.apart += map(brief, found)
+        return found
 
     def advance(self, single: bool) -> bool:
         """Do one generation, or with a program several unless `single`. Say if any was done."""

@@ -9,14 +9,17 @@ import numpy as np
 from jax import Array
 
 from .._backend.compile import QUICK_TO_COMPILE, call
+from .._drivers.covariance import Variables
 from .._drivers.generations import generations
 from .._drivers.job import Job
 from .._drivers.result import Result
 from .._drivers.stopping import StopRules
+from .._drivers.uncertainty import with_points_counted
 from .._methods import told
 from .._methods.method import Method
 from .._methods.state import State
 from .._problem.evaluations import Evaluations
+from .._problem.problem import Problem
 from .._problem.space import Space
 from .compiling.program import Program
 
@@ -60,9 +63,13 @@ def stretch(state: State, job: Job, program: Program, until: int) -> tuple[State
     return end, np.asarray(history)[:done].tolist(), int(reason)
 
 
-def result(state: State, method: Method, reason: int) -> Result:
-    method = method._for_any_budget(state.space)
-    return jax.device_get(_call(_result, state, method, np.int32(reason)))
+def result(state: State, job: Job, reason: int) -> Result:
+    method = job.method._for_any_budget(state.space)
+    return jax.device_get(_call(_result, state, job.problem, method, np.int32(reason)))
+
+
+def variables(state: State) -> Variables:
+    return jax.device_get(_call(Variables.of, state.space, state._flat_x))  # type: ignore[no-any-return]
 
 
 def _for_jax(batch: Evaluations, space: Space) -> Evaluations:
@@ -78,7 +85,8 @@ def _for_jax(batch: Evaluations, space: Space) -> Evaluations:
     )
 
 
-def _result(state: State, method: Method, reason: Array) -> Result:
+def _result(state: State, problem: Problem, method: Method, reason: Array) -> Result:
+    reason = with_points_counted(state, problem, reason)
     return Result.of(state, reason, method._findings(state), method)
 
 

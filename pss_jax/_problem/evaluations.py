@@ -29,6 +29,7 @@ class Evaluations(NamedTuple):
     constraints: Any = None  # as the user's functions gave them
     skipped: Any = None  # the objective was not called, as the point is infeasible or known
     failure: Any = None  # "timeout", "crash" or "exception", then a colon and the details
+    unweighed: Any = None  # the residuals before a robust loss
 
     @classmethod
     def stacked(cls, rows: Sequence["Evaluations"]) -> "Evaluations":
@@ -46,6 +47,10 @@ class Evaluations(NamedTuple):
 
     def take(self, index: Any) -> "Evaluations":
         return Evaluations(*(None if field is None else field[index] for field in self))
+
+    @property
+    def plain_residuals(self) -> Any:
+        return self.residuals if self.unweighed is None else self.unweighed
 
     @property
     def hung_or_crashed(self) -> bool:

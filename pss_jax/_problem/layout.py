@@ -42,5 +42,6 @@ class Named:
     def __call__(self, leaves: list[Any]) -> dict[Any, Any]:
         point = dict(zip(self.names, leaves, strict=True))
         for name, choices in self.choices.items():
-            point[name] = np.fromiter(choices, object)[point[name]]
+            if point[name].dtype.kind == "i":  # as `Layout.split` leaves no index
+                point[name] = np.fromiter(choices, object)[point[name]]
         return point

@@ -7,6 +7,10 @@ import jax
 from jax import Array
 
 
+class NotDifferentiable(TypeError):
+    pass
+
+
 def with_jacobian(
     function: Callable[[Array], tuple[Array, Any]], x: Array, outputs: int
 ) -> tuple[Array, Any]:
@@ -22,4 +26,5 @@ def with_jacobian(
             return mode(function, has_aux=True)(x)  # type: ignore[no-any-return]
         except Exception as error:  # each primitive refuses in its own way
             cause = error
-    raise TypeError("JAX cannot differentiate this problem, so leave out gradient") from cause
+    message = "JAX cannot differentiate this problem, so leave out gradient"
+    raise NotDifferentiable(message) from cause

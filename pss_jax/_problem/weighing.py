@@ -15,12 +15,6 @@ LOSSES: dict[str, Any] = {
     "cauchy": lambda z, xp: (xp.log1p(z) / z, 1 / (1 + z), -((1 + z) ** -2)),
     "arctan": lambda z, xp: (xp.arctan(z) / z, 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
 }
-_INVERSES: dict[str, Any] = {
-    "soft_l1": lambda rho, xp: rho + rho**2 / 4,
-    "huber": lambda rho, xp: xp.where(rho > 1, (rho + 1) ** 2 / 4, rho),
-    "cauchy": lambda rho, xp: xp.expm1(rho),
-    "arctan": lambda rho, xp: abs(xp.tan(rho)),
-}
 
 
 def _huber(z: Any, xp: Any) -> tuple[Any, Any, Any]:
@@ -54,14 +48,13 @@ class Weighing(NamedTuple):
         with np.errstate(all="ignore"):
             return residuals * xp.sqrt(self._terms(residuals, xp)[1])
 
-    def weighed_jacobian(self, jacobian: Any, weighed: Any, xp: Any) -> Any:
-        """Give the Jacobian of `weighed` residuals from that of the plain ones."""
+    def weighed_jacobian(self, jacobian: Any, residuals: Any, xp: Any) -> Any:
+        """Give the Jacobian of the `weighed` residuals from that of the plain ones."""
         jacobian = self.masked(jacobian.T, xp).T
         if self.loss == "linear":
             return jacobian
         with np.errstate(all="ignore"):
-            z = _INVERSES[self.loss]((weighed / self.f_scale) ** 2, xp)
-            ratio, slope, _ = LOSSES[self.loss](xp.maximum(z, xp.finfo(z.dtype).eps), xp)
+            _, ratio, slope, _ = self._terms(residuals, xp)
             return jacobian * xp.where(ratio > 0, slope / xp.sqrt(ratio), 0)[:, None]
 
     def influence(self, residuals: Any, xp: Any) -> tuple[Any, Any]:

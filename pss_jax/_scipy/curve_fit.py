@@ -6,22 +6,25 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._backend.checks import whole
-from .._backend.compile import QUICK_TO_COMPILE, call
-from .._drivers.covariance import Estimate, Linearised, estimate
+from .._drivers.covariance import Estimate, Variables
+from .._host import errors
 from .._problem.weighing import Weighing
 from .minimize import minimize
 from .misfit import Misfit
 
 _NOT_FOR_A_CURVE = {"integer", "integrality", "step", "categories", "constraints"}
-_NOT_FOR_A_CURVE |= {"args", "vectorized", "least_squares"}
-_MOST_STEPS = 14  # of the differences for one parameter
+_NOT_FOR_A_CURVE |= {"args", "vectorized", "least_squares", "likelihood", "errors"}
 # In standard errors: how far short of an optimum a fit may be; how much worse a rival may fit; and
 # how much worse the linear model must expect it to.
 _SHORT, _RIVAL, _DISTINCT = 0.3, 2, 10
+_EQUAL = 1e-3  # of a standard error, or of a parameter's range: a difference that means nothing
+
+
+class _Refused(TypeError, ValueError):
+    """SciPy's users catch one of these, and our own the other."""
 
 
 def curve_fit(
@@ -73,55 +76,71 @@ def curve_fit(
     >>> curve_fit(lambda t, w: np.cos(w * t), t, np.cos(17 * t), bounds=(1, 30))[0].round(6)
     array([17.])
     """
-    data, checks = (xdata, ydata, sigma, where), check_finite is not False or nan_policy == "raise"
-    misfit, weighing = Misfit.checked(f, data, nan_policy, checks), Weighing(None, loss, f_scale)
     p0 = None if p0 is None else np.atleast_1d(np.asarray(p0, float))
-    lower, upper = _limits(f, bounds, p0)
-    p0 = _scipys_start(lower, upper) if p0 is None and np.isinf(upper - lower).any() else p0
-    if misfit.size < max(int(np.sum(lower < upper)), 1):
-        raise ValueError(f"{misfit.size} data points cannot determine {len(lower)} parameters")
     for name in options.keys() & _NOT_FOR_A_CURVE:
-        raise TypeError(f"curve_fit has no {name}; use minimize(..., least_squares=True)")
+        raise _Refused(f"curve_fit has no {name}; use minimize(..., least_squares=True)")
+    lower, upper = _limits(f, bounds, p0)
+    if options.get("method") == "lm" and np.isfinite([lower, upper]).any():
+        raise ValueError("as in SciPy, the method 'lm' takes no bounds; leave out method")
     if options.get("method") in ("lm", "trf", "dogbox"):  # which all seek the same answer
         del options["method"]
     most = options.pop("maxfev", None) or options.pop("max_nfev", None) or max_evals
     most = whole("max_evals", most, 4 * len(lower) + 2)
-    steps = int(np.clip(most // (8 * len(lower)), 2, _MOST_STEPS))
-    settings = {"x0": p0, "max_evals": most - 2 * steps * len(lower) - 1, "seed": seed}
+    start = _scipys_start(lower, upper) if p0 is None else p0
+    if np.ndim(ydata) == 0:  # it stands for every point, and only the model knows their number
+        points = np.asarray(xdata, float) if isinstance(xdata, list | tuple) else xdata
+        ydata, most = np.broadcast_to(ydata, np.shape(f(points, *start))), most - 1
+    data, checks = (xdata, ydata, sigma, where), check_finite is not False or nan_policy == "raise"
+    misfit = Misfit.checked(f, data, nan_policy, checks)
+    if misfit.size < max(count := int(np.sum(lower < upper)), 1):
+        cause = f"{misfit.size} data points cannot determine {len(lower)} parameters"
+        raise _Refused(f"The number of func parameters={count} is too large: {cause}")
+
+    p0 = start if np.isinf(upper - lower).any() else p0
+    plan = errors.Plan.within(most, len(lower), Weighing(None, loss, f_scale), bool(absolute_sigma))
+    settings = {"x0": p0, "max_evals": most - plan.calls, "seed": seed, "errors": False}
     settings |= {"least_squares": True, "loss": loss, "f_scale": f_scale, "jit": False}
     settings |= {"jac": functools.partial(misfit.jacobian, jac) if callable(jac) else None}
-    settings |= {"record_evaluations": "checkpoint" not in options}
+    # A checkpoint has a number of residuals to keep to, and would be slow to write with a record.
+    settings["record_evaluations"] = misfit.pads = "checkpoint" not in options
     result = minimize(misfit, np.column_stack([lower, upper]), **settings | options)
     if not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
 
     typical = np.maximum(abs(result.x), 1 if p0 is None else np.where(p0 == 0, 1, abs(p0)))
-    box = lower, upper, np.where(np.isfinite(upper - lower), upper - lower, typical)
-    residuals, (jacobian, errors) = misfit(result.x), misfit.differences(result.x, box, steps)
-    linear = (
-        result.x,
-        jacobian,
-        weighing.influence(residuals, np),
-        np.clip(10 * errors, 1e-13, 1e-3),
-    )
-    with jax.enable_x64(True):
-        absolute = bool(absolute_sigma) and loss == "linear"
-        found = call(_estimate, linear, box, tuning=QUICK_TO_COMPILE, absolute=absolute)
-    found = jax.tree.map(np.array, found)
+    lengths = np.where(np.isfinite(upper - lower), upper - lower, typical)
     noise = max(np.sqrt(result.fun / max(misfit.size - len(lower), 1)), misfit.least_noise)
+    if p0 is not None and result.evaluations is not None:
+        result.x = _nearest_of_equals(result, p0, lengths, noise)
+    variables = Variables(lower, upper, lengths, lower < upper)
+    if (measured := errors.measured(plan, misfit.evaluations, result.x, variables)) is None:
+        raise RuntimeError(f"the model failed at {result.x}, where it had given values before")
+    found, _, jacobian = measured
     from scipy.optimize import OptimizeWarning  # slow to import
 
     for doubt in _doubts(result, found, jacobian, noise, lower < upper):
         warnings.warn(doubt, OptimizeWarning, stacklevel=2)
-    more = {"nfev": result.nfev, "fvec": residuals}, result.message, 1
-    return result.x, found.covariance, *more[: 3 * bool(full_output)]
+    if not full_output:
+        return result.x, found.covariance
+    return result.x, found.covariance, _details(result, measured), result.message, 1
 
 
-def _estimate(linear: Any, box: Any, absolute: bool) -> Estimate:
-    (x, jacobian, influence, precision), fitted = linear, box[0] < box[1]
-    sizes = len(jacobian), fitted.sum(dtype=float)
-    fit = Linearised.of_residuals(x, jacobian, influence, *sizes, precision, absolute)
-    return estimate(fit, box, fitted)
+def _nearest_of_equals(result: Any, p0: np.ndarray, lengths: np.ndarray, noise: float) -> Any:
+    """Of fits that are the same but for a symmetry, such as swapped peaks, `p0` says which."""
+    x, values = result.evaluations[:2]
+    distances, present = (np.linalg.norm((own - p0) / lengths, axis=-1) for own in (x, result.x))
+    nearer = (values <= result.fun + (_EQUAL * noise) ** 2) & (distances < present / 2 - _EQUAL)
+    return x[nearer][np.argmin(values[nearer])] if nearer.any() else result.x
+
+
+def _details(result: Any, measured: errors.Measured) -> dict[str, Any]:
+    """Give the Jacobian's QR factors in MINPACK's layout."""
+    from scipy.linalg import qr
+
+    _, residuals, jacobian = measured
+    q, r, order = qr(np.nan_to_num(jacobian), mode="economic", pivoting=True)
+    factors = {"fjac": np.pad(r.T, [(0, 0), (0, len(q) - len(r))]), "qtf": q.T @ residuals}
+    return {"nfev": result.nfev, "fvec": residuals, "ipvt": order} | factors
 
 
 def _doubts(
@@ -162,6 +181,8 @@ def _limits(f: Callable[..., Any], bounds: Any, p0: np.ndarray | None) -> list[n
     if any(limit.shape not in ((1,), (count,)) for limit in limits):
         shapes = " and ".join(str(limit.shape) for limit in limits)
         raise ValueError(f"there are {count} parameters, but the bounds have the shapes {shapes}")
+    if p0 is not None and np.any((p0 < limits[0]) | (p0 > limits[1])):
+        raise ValueError(f"Initial guess is outside of provided bounds: x0 = p0 = {p0}")
     return [np.broadcast_to(limit, count) for limit in limits]
 
 

@@ -26,7 +26,7 @@ from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.space import layout_of
 from .._storage.checkpoint import FilePath
-from . import conventions, report
+from . import conventions, error_bars, report
 from .earlier import read_earlier
 from .points import read_start
 from .problem import count_variables, kept_feasible, problem_of
@@ -55,6 +55,9 @@ def minimize(
     where: Any = None,
     loss: str | None = None,
     f_scale: float | None = None,
+    absolute_sigma: bool = False,
+    likelihood: bool = False,
+    errors: bool = True,
     maximize: bool = False,
     noisy: bool = False,
     keep_feasible: bool = False,
@@ -108,7 +111,9 @@ def minimize(
         categories: a dict from a further variable's name to its choices, which have no order. The
             functions get the choice itself.
         least_squares: `fun` gives residuals, and the sum of their squares is minimised.
-        where, loss, f_scale: which residuals count, and a robust loss, as for `Problem`.
+        where, loss, f_scale, absolute_sigma, likelihood: the kind of fit, as for `Problem`.
+        errors: measure a fit's errors by differences. `AdaptivePSS` leaves them a little of the
+            budget, about 28 evaluations for each variable; other methods only if they stop early.
         maximize: seek the largest value.
         noisy: `fun` gives another value each time. `AdaptivePSS` then returns the point with the
             best mean, and as `fun` an estimate of that mean from fresh calls within the budget.
@@ -139,9 +144,9 @@ def minimize(
         `nit` and `history`; `violation` and `maxcv`, the sum and the largest of the constraints'
         violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the evaluations that
         timed out, crashed or raised at an infeasible point, and `failures`, the `x` and `cause` of
-        each; `standard_error`, that of a noisy `fun`; `failure_rate`, `locally_optimal` and
-        `optima`, as in a `Result`; `compiled` and `why_not_compiled`; and `evaluations`, if
-        recorded.
+        each; `standard_error`, that of a noisy `fun`; `failure_rate`, `locally_optimal`,
+        `optima`, `x_error` and `covariance`, as in a `Result`; `compiled` and `why_not_compiled`;
+        and `evaluations`, if recorded.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
     >>> result.x.round(3) + 0, result.compiled
@@ -175,6 +180,8 @@ def minimize(
         "where": where,
         "loss": loss,
         "f_scale": f_scale,
+        "absolute_sigma": bool(absolute_sigma) or None,
+        "likelihood": bool(likelihood) or None,
         "maximize": bool(maximize) or None,
         "equality_tolerance": equality_tolerance,
         "fast_math": fast_math,
@@ -194,7 +201,9 @@ def minimize(
         if x0 is None and earlier and problem.unbounded:
             x0 = layout_of(problem).split(earlier[0].x)
         checkpointer = Checkpointer(checkpoint, method, checkpoint_interval, record_evaluations)
-        job = Job.checked(box, checkpointer.method, x0, stop, Record())
+        method = checkpointer.method
+        plan = error_bars.plan_for(box, method) if errors else None
+        job = Job.checked(box, error_bars.leaving_room(method, plan), x0, stop, Record())
         if problem.common_keys:
             functions.noise = common_keys(key, job.method)
         evaluator = evaluator_for(functions, workers, timeout, deadline)
@@ -206,4 +215,5 @@ def minimize(
             if jit and checkpoint is not None:
                 search.take_samples()
             driver.finish(search, checkpointer, notify, deadline, progress)
-        return report.final(search)
+            found = error_bars.measured(search, plan, method.evaluations, deadline)
+        return report.final(search, *found)

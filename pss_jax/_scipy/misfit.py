@@ -1,4 +1,4 @@
-"""A model's weighted residuals, and their Jacobian by differences."""
+"""A model's weighted residuals."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-_EPS = float(np.finfo(float).eps)
-_SETTLED = 1e-2  # a relative error, from which a larger one means that the steps are too long
+from .._host.errors import padded
+from .._problem.evaluations import Evaluations
 
 
 @dataclasses.dataclass
@@ -17,6 +17,7 @@ class Misfit:
     ydata: np.ndarray
     kept: np.ndarray  # marks the flat points that count
     whitening: np.ndarray  # a weight for each of those, or a matrix
+    pads: bool = False  # what the search sees, with zeros
 
     @classmethod
     def checked(
@@ -28,8 +29,11 @@ class Misfit:
     ) -> "Misfit":
         """`data` holds xdata, ydata, sigma and where."""
         xdata, ydata, sigma, where = data
+        # Programs match SciPy's messages, so these begin as its own do.
+        if nan_policy == "propagate":
+            raise ValueError("`nan_policy='propagate'` is not supported by this function.")
         if nan_policy not in (None, "raise", "omit"):
-            raise ValueError(f'nan_policy must be None, "raise" or "omit", got {nan_policy!r}')
+            raise ValueError(f"nan_policy must be one of {{None, 'raise', 'omit'}}: {nan_policy!r}")
         masked, ydata = np.ma.getmaskarray(ydata).ravel(), _floats(ydata)
         if not ydata.size:
             raise ValueError("`ydata` must not be empty!")
@@ -51,7 +55,8 @@ class Misfit:
         }
         for name in (name for name, holds in unsound.items() if holds and check_finite):
             advice = 'nan_policy="omit" leaves out points with NaN'
-            raise ValueError(f"{name} must not contain infs or NaNs; {advice}")
+            found = "The input contains nan values: " * (nan_policy == "raise")
+            raise ValueError(f"{found}{name} must not contain infs or NaNs; {advice}")
         if nan_policy == "omit" and ydata.ndim == 1 and np.shape(xdata)[-1:] == ydata.shape:
             # As in SciPy, the model does not see those points.
             xdata = xdata[..., kept] if is_array else xdata.T[kept].T
@@ -69,6 +74,10 @@ class Misfit:
         return float(1e-6 * np.ptp(data) + 1e-10 * np.max(abs(data))) or 1e-10
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray:
+        residuals = self._residuals(parameters)
+        return padded(residuals) if self.pads else residuals
+
+    def _residuals(self, parameters: np.ndarray) -> np.ndarray:
         # A global search tries wild parameters, at which a model may overflow.
         with np.errstate(all="ignore"):
             try:
@@ -84,43 +93,14 @@ class Misfit:
                 raise TypeError("the model must give real numbers; join the two parts end to end")
             return self.whitened((output - self.ydata).ravel())
 
+    def evaluations(self, rows: np.ndarray) -> list[Evaluations]:
+        return [Evaluations(x, np.sum(abs(own := self._residuals(x))), residuals=own) for x in rows]
+
     def jacobian(self, jac: Callable[..., Any], parameters: np.ndarray) -> np.ndarray:
         """Weight the user's Jacobian of the model."""
         with np.errstate(all="ignore"):
-            return self.whitened(np.reshape(jac(self.xdata, *parameters), (self.ydata.size, -1)))
-
-    def differences(
-        self, x: np.ndarray, box: tuple[np.ndarray, ...], most_steps: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Give the Jacobian, and each column's relative error. Each step takes two calls."""
-        found = [self._column(x, index, box, most_steps) for index in range(len(x))]
-        return np.column_stack([column for column, _ in found]), np.array([e for _, e in found])
-
-    def _column(
-        self, x: np.ndarray, index: int, box: tuple[np.ndarray, ...], most_steps: int
-    ) -> tuple[np.ndarray, float]:
-        """Lengthen the step until two central differences agree best.
-
-        So it suits the model's rounding and its curvature, whatever the units and the origin.
-        """
-        lower, upper, lengths = box
-        size = abs(x[index]) or min(lengths[index], 1)
-        longest = min(max(size, 1e-3 * lengths[index]), lengths[index] / 2)
-        best, least_error, last = np.zeros(self.size), np.inf, np.zeros(self.size)
-        # Few steps keep to the middle of the range.
-        steps = np.geomspace(16 * _EPS * size, longest or size, max(most_steps, 6))
-        for step in steps[(len(steps) - most_steps) // 2 :][: most_steps * bool(longest)]:
-            offset = step * (np.arange(len(x)) == index)
-            high, low = np.minimum(x + offset, upper), np.maximum(x - offset, lower)
-            with np.errstate(all="ignore"):
-                column = (self(high) - self(low)) / (high - low)[index]
-                error = float(np.linalg.norm(column - last) / np.linalg.norm(column))
-            if error < least_error:
-                best, least_error = (column + last) / 2 if error < 1 else column, error
-            elif least_error < _SETTLED and not error < 10 * least_error:
-                break
-            last = column
-        return best, least_error
+            rows = self.whitened(np.reshape(jac(self.xdata, *parameters), (self.ydata.size, -1)))
+        return padded(rows) if self.pads else rows
 
     def whitened(self, values: np.ndarray) -> np.ndarray:
         values, weights = values[self.kept], self.whitening

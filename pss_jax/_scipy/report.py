@@ -22,6 +22,7 @@ _MESSAGES = {
     Status.INFEASIBLE: "No feasible point was found; x has the least violation.",
     Status.NOT_FINITE: "The best value found is not finite.",
     Status.UNBOUNDED: "The best point ran off toward an infinite bound; there may be no optimum.",
+    Status.TOO_FEW_POINTS: "Fewer data points count than there are variables to fit.",
     Status.OUT_OF_TIME: "The time limit was reached.",
     Status.CALLBACK_STOPPED: "The callback stopped the search.",
 }
@@ -60,7 +61,7 @@ def so_far(search: Search) -> Any:
     from scipy.optimize import OptimizeResult  # slow to import
 
     log = search.log
-    cut, best = log.unfinished.values(), best_of(search.latest)
+    cut, best = [*log.unfinished.values(), *search.apart], best_of(search.latest)
     real = log.real_value(int(search.latest.best_evaluation))
     error = search.latest.standard_error
     misses = [rows for rows in (best.inequalities, best.equalities) if rows is not None]
@@ -75,15 +76,18 @@ def so_far(search: Search) -> Any:
         maxcv=best.violation if np.isnan(maxcv) else maxcv,
         inequalities=best.inequalities,
         equalities=best.equalities,
-        nfev=search.spent - log.skipped - sum(bool(found.skipped) for found in cut),
+        nfev=search.spent
+        + len(search.apart)
+        - log.skipped
+        - sum(bool(found.skipped) for found in cut),
         nfail=log.failed + sum(bool(found.failure) for found in cut),
-        nit=len(log.history) + bool(cut) - 1,
+        nit=len(log.history) + bool(log.unfinished) - 1,
     )
 
 
-def final(search: Search) -> Any:
+def final(search: Search, errors: dict[str, Any], about_errors: str) -> Any:
     result, searched = so_far(search), best_of(search.latest).value
-    outcome = steps.result(search.latest, search.job.method, search.reason)
+    outcome = steps.result(search.latest, search.job, search.reason)
     status = Status(int(outcome.status))
     if status == Status.NOT_FINITE and 0 < result.violation < np.inf:
         status = Status.INFEASIBLE  # where the objective was never called, or failed
@@ -98,7 +102,8 @@ def final(search: Search) -> Any:
         cut_short and search.job.method._reads_evaluations and not search.latest.space.noisy
     )
     untold_noise = search.repeats.differed and not search.latest.space.noisy
-    failed = (one for one in in_order(search.log.failures | search.log.unfinished) if one.failure)
+    doubtful = in_order(search.log.failures | search.log.unfinished) + search.apart
+    failed = (one for one in doubtful if one.failure)
     failures = [Failure(search.functions.point(one.x.copy()), one.failure) for one in failed]
     rate = 0.0 if outcome.failure_rate is None else float(outcome.failure_rate)
     result.update(
@@ -111,13 +116,15 @@ def final(search: Search) -> Any:
         + _IN_MID_DESCENT * unfinished
         + _NOISE_WARNING * untold_noise
         + f" At x, {rate:.0%} of the draws failed; fun is the mean of the others." * (rate > 0)
-        + _about(failures),
+        + _about(failures)
+        + about_errors,
         failures=failures,
         maximize=search.latest.space.maximize,
         history=history,
         compiled=search.log.compiled,
         why_not_compiled=search.why_not_compiled,
         evaluations=_calls(search),
+        **errors,
     )
     return result
 
@@ -134,7 +141,9 @@ def _calls(search: Search) -> Calls | None:
     if search.log.record is None:
         return None
     point = search.functions.point
-    if not (called := [one for one in in_order(search.log.record) if not one.skipped]):
+    if not (
+        called := [one for one in in_order(search.log.record) + search.apart if not one.skipped]
+    ):
         return Calls(point(np.zeros((0, search.latest.space.size))), *np.zeros((3, 0)))
     rows = Evaluations.stacked(called)
     constraints = np.zeros((len(called), 0)) if rows.constraints is None else rows.constraints

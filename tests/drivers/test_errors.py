@@ -116,3 +116,81 @@ def test_squares_that_underflow_are_no_success():
 def test_bad_options_are_explained(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pss_run(KEY, fit(T, **options))
+
+
+def by_real_calls(function, **options):
+    calls = []
+
+    def counted(p):
+        calls.append(p)
+        return function(p)
+
+    options = {"max_evals": 600, "record_evaluations": True} | options
+    result = minimize(counted, np.transpose(BOX), **options)
+    assert len(calls) == result.nfev == len(result.evaluations.fun) <= options["max_evals"]
+    return result
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"absolute_sigma": True}, {"where": KEPT[0], "loss": "arctan", "f_scale": 0.25}],
+)
+def test_minimize_has_the_errors_of_a_compiled_run_within_its_budget(options):
+    y = line(TRUTH) + HEAVY[0] + 1e7 * (T[KEPT[0]][3] == T) * ("loss" in options)
+    options |= {"x0": TRUTH}
+    result = by_real_calls(lambda p: line(p) - y, least_squares=True, **options)
+    start = options.pop("x0")
+    expected = pss_run(KEY, fit(y, **options), METHOD, x0=start)
+    np.testing.assert_allclose(result.covariance, expected.covariance, rtol=1e-4)
+    np.testing.assert_allclose(result.x_error, expected.x_error, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-5), (np.float32, 3e-2)])
+def test_minimize_takes_a_likelihoods_errors_from_differences(dtype, tolerance):
+    def surprise(p):
+        expected = np.maximum(line(p), 1e-9)
+        return dtype(np.sum(expected - COUNTS[0] * np.log(expected)))
+
+    result = by_real_calls(surprise, likelihood=True)
+    information = DESIGN.T * COUNTS[0] / line(result.x) ** 2 @ DESIGN
+    np.testing.assert_allclose(result.covariance, np.linalg.inv(information), rtol=tolerance)
+
+
+@pytest.mark.parametrize("keep_feasible", [False, True])
+def test_minimize_allows_for_an_active_constraint(keep_feasible):
+    limit = optimize.LinearConstraint([[1, 2]], ub=11, keep_feasible=keep_feasible)
+    options = {"least_squares": True, "absolute_sigma": True, "constraints": limit}
+    result = by_real_calls(lambda p: line(p) - line(TRUTH) - NOISE[0], **options)
+    along = np.array([2.0, -1.0])
+    expected = np.outer(along, along) / np.sum((DESIGN @ along) ** 2)
+    np.testing.assert_allclose(result.covariance, expected, rtol=1e-3)
+
+
+def test_named_variables_have_named_errors_and_a_category_has_none():
+    y, shapes = line(TRUTH) + NOISE[0], {"line": T, "arc": T**2}
+
+    def residuals(p):
+        return p["slope"] * shapes[p["shape"]] + p["base"] - y
+
+    bounds, kinds = {"slope": (0, 9), "base": (0.1, 20)}, {"shape": list(shapes)}
+    result = minimize(
+        residuals, bounds, categories=kinds, log=["base"], least_squares=True, max_evals=900
+    )
+    expected = np.polyfit(T, y, 1, cov=True)[1]
+    np.testing.assert_allclose(result.covariance[:2, :2], expected, rtol=1e-6)
+    assert result.x_error["base"] == pytest.approx(expected[1, 1] ** 0.5)
+    assert np.isnan(result.x_error["shape"])
+
+
+@pytest.mark.parametrize(
+    ("options", "why"),
+    [({"max_evals": 30}, "budget"), ({"method": "PSS"}, "budget"), ({"max_time": 0}, "time")],
+)
+def test_errors_that_cannot_be_afforded_are_nan_and_the_message_says_so(options, why):
+    result = by_real_calls(lambda p: line(p) - NOISE[0], least_squares=True, **options)
+    assert np.isnan(result.x_error).all() and why in result.message.partition("NaN, since")[2]
+
+
+def test_minimize_can_do_without_errors_and_fails_with_too_few_points():
+    result = by_real_calls(line, least_squares=True, errors=False, where=T == 0)
+    assert (result.nfev, result.x_error, result.status) == (600, None, Status.TOO_FEW_POINTS)

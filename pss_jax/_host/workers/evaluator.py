@@ -13,6 +13,10 @@ from .deadline import Deadline
 Receive = Callable[[dict[int, Evaluations]], None]
 
 
+class OutOfTime(Exception):
+    pass
+
+
 class Evaluator(abc.ABC):
     def __init__(self, functions: Functions, deadline: Deadline):
         self.functions, self.deadline = functions, deadline
@@ -23,6 +27,15 @@ class Evaluator(abc.ABC):
 
         Whatever has finished is handed over before an exception is raised.
         """
+
+    def evaluate_all(self, rows: np.ndarray, first: int) -> list[Evaluations]:
+        """Give every row's outcome in order, or raise `OutOfTime` once no more come in."""
+        numbers, found = range(first, first + len(rows)), dict[int, Evaluations]()
+        while missing := [number for number in numbers if number not in found]:
+            self.evaluate(rows[np.array(missing) - first], missing, found.update)
+            if not found.keys() & set(missing):
+                raise OutOfTime
+        return [found[number] for number in numbers]
 
     def close(self) -> None:  # noqa: B027
         """End all that this has started."""

@@ -12,6 +12,7 @@ from pss_jax import AdaptivePSS, Problem, sweep
 
 from ..._tables import markdown
 from ..timing import Settings
+from .held_out import HELD_OUT
 from .models import FITS, Fit
 
 _TARGETS = 10.0 ** -np.arange(7)  # of the excess over the least sum of squares, relative to it
@@ -19,7 +20,9 @@ _SOLVED = 1e-4
 
 
 def hard_fits(settings: Settings) -> Iterator[str]:
-    names, runs, budget = (["diode"], 2, 120) if settings.quick else (list(FITS), 20, 5000)
+    groups, runs, budget = {"tuned on": FITS, "held out": HELD_OUT}, 20, 5000
+    if settings.quick:
+        groups, runs, budget = {"tuned on": {"diode": FITS["diode"]}}, 2, 120
     contenders: dict[str, Callable[[Fit], Any]] = {
         "ours, residuals": lambda fit: ours(fit, True, runs, budget),
         "ours, their sum": lambda fit: ours(fit, False, runs, budget),
@@ -29,13 +32,14 @@ def hard_fits(settings: Settings) -> Iterator[str]:
         f"{runs} runs of {budget:,} calls. Each cell has the share of {len(_TARGETS)} targets that"
         f" is reached, and the share of runs within {_SOLVED} of the least sum of squares."
     )
-    errors = {
-        name: [excess(FITS[name], solve(FITS[name])) for solve in contenders.values()]
-        for name in names
-    }
-    errors["all"] = list(np.concatenate(list(errors.values()), axis=1))
-    rows = [[name, *map(shares, row)] for name, row in errors.items()]
-    yield markdown(["", *contenders], rows)
+    for label, fits in groups.items():
+        errors = {
+            name: [excess(fit, solve(fit)) for solve in contenders.values()]
+            for name, fit in fits.items()
+        }
+        errors["all"] = list(np.concatenate(list(errors.values()), axis=1))
+        rows = [[name, *map(shares, row)] for name, row in errors.items()]
+        yield markdown([label, *contenders], rows)
 
 
 def shares(errors: np.ndarray) -> str:
@@ -47,7 +51,7 @@ def excess(fit: Fit, values: Any) -> np.ndarray:
     from scipy.optimize import least_squares
 
     exact = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
-    least = 2 * least_squares(fit.residuals(np), fit.truth, x_scale=fit.box[1], **exact).cost
+    least = 2 * least_squares(fit.residuals(np), fit.truth, x_scale=fit.scales, **exact).cost
     return np.asarray(values) / least - 1
 
 
@@ -67,7 +71,7 @@ def restarted(fit: Fit, seed: int, budget: int) -> float:
         values.append(np.sum((found := residuals(p)) ** 2))
         return found
 
-    options = {"bounds": fit.box, "x_scale": fit.box[1], "max_nfev": 50}
+    options = {"bounds": fit.box, "x_scale": fit.scales, "max_nfev": 50}
     while len(values) <= budget:
         # It refuses a start at which the model overflows.
         with np.errstate(all="ignore"), contextlib.suppress(ValueError, np.linalg.LinAlgError):

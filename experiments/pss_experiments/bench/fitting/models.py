@@ -1,6 +1,6 @@
-"""Fits with known truths, each in a box of ten times every parameter's size on both sides of 0."""
+"""Fits with known truths, on which the search was tuned."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +12,18 @@ class Fit(NamedTuple):
     model: Callable[..., Any]  # of NumPy or `jax.numpy`, the abscissae and the parameters
     t: np.ndarray
     truth: tuple[float, ...]
+    ranges: Sequence[tuple[float, float]] = ()  # by default ten times each size, on both sides of 0
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
-        return -10 * np.abs(self.truth), 10 * np.abs(self.truth)
+        lower, upper = np.transpose(
+            self.ranges or [(-10 * abs(p), 10 * abs(p)) for p in self.truth]
+        )
+        return lower, upper
+
+    @property
+    def scales(self) -> np.ndarray:
+        return np.ptp(self.box, axis=0) / 2
 
     def residuals(self, xp: Any) -> Callable[[Any], Any]:
         clean = self.model(np, self.t, *self.truth)

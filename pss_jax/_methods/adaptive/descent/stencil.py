@@ -159,7 +159,8 @@ class Stencil(NamedTuple):
         if self.residuals is not None:  # which count as one function, by their norm
             slope, curvature = (jnp.linalg.norm(d, axis=1) for d in derivatives(self.residuals))
             slopes, curvatures = slopes.at[:, 0].set(slope), curvatures.at[:, 0].set(curvature)
-            error = _residuals_noise(noise[0], sizes[0]) * self.residuals.shape[1] ** 0.5
+            count = jnp.sum(jnp.any(self.residuals != 0, axis=0), dtype=box.dtype)  # not masked
+            error = _residuals_noise(noise[0], sizes[0]) * jnp.sqrt(count)
             sizes, noise = sizes.at[0].set(jnp.sqrt(sizes[0])), noise.at[0].set(error)
         slopes = jnp.where(slopes * abs(near) <= noise[None], 0, slopes)
         curvatures = jnp.where(curvatures * near**2 <= 10 * noise[None], 0, curvatures)

@@ -1,0 +1,62 @@
+"""The part of a `minimize` run that measures a fit's errors."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._drivers.covariance import MOST_VARIABLES
+from .._host import errors, steps
+from .._host.search import Search, best_of
+from .._host.workers.deadline import Deadline
+from .._host.workers.evaluator import OutOfTime
+from .._methods.method import Method
+from .._problem.problem import Problem, weighing_of
+from .._problem.space import layout_of
+
+_MOST_SHARE = 1 / 4  # of the budget
+_MISSING = " The errors are NaN, since {}."
+
+
+def plan_for(outline: Problem, method: Method) -> errors.Plan | None:
+    size = sum(map(np.size, jax.tree.leaves(outline.lower)))
+    is_fit = outline.least_squares or outline.likelihood
+    if not is_fit or outline.stochastic or size > MOST_VARIABLES:
+        return None
+    weighing = weighing_of(outline) if outline.least_squares else None
+    return errors.Plan.within(method.evaluations, size, weighing, outline.absolute_sigma)
+
+
+def leaving_room(method: Method, plan: errors.Plan | None) -> Method:
+    """Shorten the search. The other methods' draws depend on their budgets, and must not change."""
+    budget = method.evaluations
+    if plan is None or plan.calls > _MOST_SHARE * budget or not method._reads_evaluations:
+        return method
+    return method._preferring(method.population).with_budget(budget - plan.calls)
+
+
+def measured(
+    search: Search, plan: errors.Plan | None, budget: int, deadline: Deadline
+) -> tuple[dict[str, Any], str]:
+    """Give the result's fields, and what to add to its message."""
+    if plan is None:
+        return {"x_error": None, "covariance": None}, ""
+
+    def evaluate(rows: np.ndarray) -> Any:
+        if deadline.passed:
+            raise OutOfTime
+        return search.evaluate_apart(rows)
+
+    best, found, why = best_of(search.latest), None, "the fit has failed"
+    if search.spent + plan.calls > budget:
+        why = f"the budget did not leave {plan.calls:,} evaluations for them"
+    elif np.isfinite(best.value) and not best.violation:
+        try:
+            found = errors.measured(plan, evaluate, best.x, steps.variables(search.latest))
+        except OutOfTime:
+            why = "no time was left for them"
+    covariance = np.full((plan.size,) * 2, np.nan) if found is None else found.estimate.covariance
+    flat = np.diag(covariance).copy() if found is None else found.estimate.errors
+    layout = search.functions.layout or layout_of(search.job.problem)
+    fields = {"x_error": layout.split(flat), "covariance": covariance}
+    return fields, _MISSING.format(why) * (found is None)
