@@ -28,6 +28,7 @@ BENCHMARKS = (
     "fitting",
     "policies",
     "cec2017",
+    "cec2022",
     "ablation",
     "cutest",
     "gradients",

@@ -3,7 +3,6 @@
 Batched LAPACK calls can deadlock XLA's threads on a CPU, and accelerators lack some of them.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +14,7 @@ from .transforms import vary_like
 
 T = TypeVar("T")
 _JACOBI_SWEEPS = 6
+_MOST_UNROLLED = 8
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -171,9 +171,5 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _repeated(step: Callable[[T, Array], tuple[T, None]], carry: T, count: int) -> T:
-    """Run a short loop. An accelerator gets it unrolled, so that the run stays its only loop."""
-
-    def loop(carry: T, unroll: bool = False) -> T:
-        return lax.scan(step, carry, lax.iota(jnp.int32, count), unroll=unroll)[0]
-
-    return lax.platform_dependent(carry, cpu=loop, default=functools.partial(loop, unroll=True))
+    """Run a loop, unrolled if it is short, since a CPU would copy the carry at every step."""
+    return lax.scan(step, carry, lax.iota(jnp.int32, count), unroll=count <= _MOST_UNROLLED)[0]

@@ -42,6 +42,7 @@ _PARTS = {
     "fitting": hard_fits,
     "policies": policies.policies,
     "cec2017": cec2017.cec2017,
+    "cec2022": cec2017.cec2022,
     "ablation": ablation.ablation,
     "cutest": cutest.cutest,
     "gradients": gradients.gradients,

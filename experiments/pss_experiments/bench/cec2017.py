@@ -1,6 +1,8 @@
-"""How good AdaptivePSS's answers are on CEC2017 and the engineering problems."""
+"""How good AdaptivePSS's answers are on CEC2017, CEC2022 and the engineering problems."""
 
+import functools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -25,19 +27,27 @@ _ENGINEERING = "cantilever_beam", "three_bar_truss", "gear_train", "concrete_bea
 
 
 def cec2017(settings: Settings) -> Iterator[str]:
-    require("minionpy", "cec")
-    for suite in _suites(settings):
-        names = ["AdaptivePSS", "PSS", *PEERS]
-        ours = [suite.ours(method) for method in (AdaptivePSS(), PSS())]
-        medians = np.column_stack([*ours, suite.peers(settings.keep)])
-        rows = [[f"F{k}", *_marked(row)] for k, row in zip(suite.numbers, medians, strict=True)]
-        held_out = ~np.isin(suite.numbers, _TUNED_ON)
-        for label, part in ("mean rank", medians), ("not tuned on", medians[held_out]):
-            rows.append([label, *map("{:.2f}".format, mean_ranks(part))])
-        yield f"Median error of {suite.runs} runs of {suite.budget:,} evaluations."
-        yield markdown([f"n = {suite.dim}", *names], rows)
+    yield from map(functools.partial(_table, keep=settings.keep), _suites(settings))
     if not settings.quick:
         yield from (_variants(), _engineering(), _by_place())
+
+
+def cec2022(settings: Settings) -> Iterator[str]:
+    sizes = ((1,), 300, 2) if settings.quick else (tuple(range(1, 13)), 20_000, 15)
+    yield _table(Suite(10, *sizes, year=2022), settings.keep)
+
+
+def _table(suite: Suite, keep: Path | None) -> str:
+    require("minionpy", "cec")
+    ours = [suite.ours(method) for method in (AdaptivePSS(), PSS())]
+    medians = np.column_stack([*ours, suite.peers(keep)])
+    rows = [[f"F{k}", *_marked(row)] for k, row in zip(suite.numbers, medians, strict=True)]
+    rows.append(["mean rank", *map("{:.2f}".format, mean_ranks(medians))])
+    if suite.year == 2017:
+        held_out = medians[~np.isin(suite.numbers, _TUNED_ON)]
+        rows.append(["not tuned on", *map("{:.2f}".format, mean_ranks(held_out))])
+    table = markdown([f"n = {suite.dim}", "AdaptivePSS", "PSS", *PEERS], rows)
+    return f"Median error of {suite.runs} runs of {suite.budget:,} evaluations.\n\n{table}"
 
 
 def _suites(settings: Settings) -> list[Suite]:

@@ -1,4 +1,4 @@
-"""The peers of the quality benchmark, run on minionpy's own C++ CEC2017."""
+"""The peers of the quality benchmark, run on minionpy's own C++ CEC2017 and CEC2022."""
 
 import math
 from typing import Any
@@ -16,12 +16,19 @@ MINION = {
 PEERS = ("SciPy DE", *MINION)
 # SciPy's default of 15 members per variable would leave it 66 generations at n = 30.
 _DE_POPULATION = 60
+_LEAST_OF_2022 = 300, 400, 600, 800, 900, 1800, 2000, 2200, 2300, 2400, 2600, 2700
 
 
-def peer_error(peer: str, number: int, dim: int, budget: int, seed: int) -> float:
+def function_of(year: int, number: int, dim: int) -> tuple[Any, float]:
+    """Give a function of rows, and its least value."""
+    least = 100 * number if year == 2017 else _LEAST_OF_2022[number - 1]
+    return getattr(require("minionpy", "cec"), f"CEC{year}Functions")(number, dim), least
+
+
+def peer_error(peer: str, number: int, dim: int, budget: int, seed: int, year: int = 2017) -> float:
     """Run one peer once on F`number`, and give the least error within the budget."""
     minionpy = require("minionpy", "cec")
-    function = minionpy.CEC2017Functions(number, dim)
+    function, least = function_of(year, number, dim)
     seen: list[float] = []
 
     def evaluate(rows: Any) -> list[float]:
@@ -36,7 +43,7 @@ def peer_error(peer: str, number: int, dim: int, budget: int, seed: int) -> floa
         ).optimize()
     else:
         scipy_de(lambda x: np.array(evaluate(x.T.tolist())), bounds, budget, seed, _DE_POPULATION)
-    return float(np.nanmin(seen[:budget])) - 100 * number
+    return float(np.nanmin(seen[:budget])) - least
 
 
 def scipy_de(function: Any, bounds: Any, budget: int, seed: int, population: int) -> Any:

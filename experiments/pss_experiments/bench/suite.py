@@ -1,4 +1,4 @@
-"""Median errors on CEC2017's 29 functions, for our methods and for the peers."""
+"""Median errors on the functions of CEC2017 or CEC2022, for our methods and for the peers."""
 
 import functools
 import itertools
@@ -15,7 +15,9 @@ from pss_jax import Problem, Record, sweep
 from pss_jax.extend import Method
 
 from ..stats import SOLVED
-from .cec_peers import PEERS, peer_error
+from .ask_and_tell import least_errors
+from .black_boxes import BlackBox
+from .cec_peers import PEERS, function_of, peer_error
 from .kept import kept
 
 
@@ -24,10 +26,15 @@ class Suite(NamedTuple):
     numbers: tuple[int, ...] = (1, *range(3, 31))  # F2 was withdrawn
     budget: int = 30_030
     runs: int = 15
+    year: int = 2017
 
     def ours(self, method: Method) -> np.ndarray:
         """Give a median for each function."""
         method, medians = method.with_budget(self.budget), []
+        if self.year != 2017:  # of which there is no JAX version
+            boxes = [self._box(number) for number in self.numbers for _ in range(self.runs)]
+            errors = least_errors(method, boxes, range(len(boxes))).reshape(-1, self.runs)
+            return _resolved(list(np.median(errors, axis=1)))
         for problem in _as_one_function(self.numbers, self.dim):
             options: dict[str, Any] = {"runs": self.runs, "record": Record(history=False)}
             medians.append(np.median(sweep(jax.random.key(0), problem, method, **options).fun))
@@ -45,10 +52,15 @@ class Suite(NamedTuple):
                 bar.update(1)
         return _resolved(medians).reshape(len(self.numbers), -1)
 
+    def _box(self, number: int) -> BlackBox:
+        (function, least), edge = function_of(self.year, number, self.dim), np.full(self.dim, 100.0)
+        return BlackBox(lambda x: function([x.tolist()])[0], -edge, edge, least, edge < 0)
+
     def _peer_errors(self, keep: Path | None, job: tuple[int, str]) -> list[float]:
         number, peer = job
         name = f"{peer}-f{number}-n{self.dim}-b{self.budget}-r{self.runs}"
-        run = functools.partial(peer_error, peer, number, self.dim, self.budget)
+        name += "" if self.year == 2017 else f"-{self.year}"
+        run = functools.partial(peer_error, peer, number, self.dim, self.budget, year=self.year)
         return kept(keep, name, lambda: [run(seed) for seed in range(1, self.runs + 1)])
 
 

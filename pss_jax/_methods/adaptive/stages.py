@@ -3,6 +3,7 @@
 from ..._problem.space import Space
 from .box import is_structured
 from .coordinates import Coordinates
+from .descent.model import MOST_FOR_MATRIX
 from .descent.stage import Descent, FromTheStart
 from .evolution.stage import Evolution
 from .stage import Stage
@@ -16,9 +17,18 @@ def stages_for(space: Space, budget: int, optima: int) -> tuple[type[Stage], ...
     """Stages that take turns choose their rows in this order, and the others share the rest."""
     if optima or budget > short_budget(space):
         return Descent, Coordinates, Evolution
+    if space.residuals is not None:
+        return Descent, Coordinates
     return (FromTheStart, Surrogate) if space.started and not space.noisy else (Surrogate,)
 
 
 def short_budget(space: Space) -> int:
-    few = space.size <= _MOST_FOR_SURROGATE and not (is_structured(space) or space.gradient)
-    return _SHORT_BUDGET * space.size if few else 0
+    """Give the budget up to which evolution would not have the time to help."""
+    n = space.size
+    if space.residuals is not None:
+        plain = space.step is None and not (space.constrained or space.noisy)
+        return _SHORT_BUDGET * n if plain and n <= MOST_FOR_MATRIX else 0
+    if n > _MOST_FOR_SURROGATE or is_structured(space) or space.gradient:
+        return 0
+    # With few variables, descents are so cheap that they soon overtake the surrogate.
+    return _SHORT_BUDGET * n * min(max(n, 5), 10) // 10

@@ -12,7 +12,10 @@ _MOST_LANES = 6  # with stencils
 
 
 class Blocks(NamedTuple):
-    """They end with the batch. Its first row is in none, as hybrids and adapters overwrite it."""
+    """They end with the batch, and leave its first row to hybrids and adapters, which overwrite it.
+
+    A fit has little use for other stages, so it takes that row too, and any that make half a lane.
+    """
 
     rows: int
     lanes: int
@@ -20,21 +23,17 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, rows: int, space: Space) -> "Blocks":
-        free, stencil = max(rows - 1, 1), 1 if space.gradient else space.size + 1
+        is_fit = space.residuals is not None
+        free, stencil = max(rows - (not is_fit), 1), 1 if space.gradient else space.size + 1
         lanes = free if space.gradient else min(max(free // stencil, 1), _MOST_LANES)
-        # A fit has little use for other stages, so it leaves them no rows that would do for a lane.
-        if (
-            space.residuals is not None
-            and lanes < _MOST_LANES
-            and 2 * (free - lanes * stencil) >= stencil
-        ):
+        if is_fit and lanes < _MOST_LANES and 2 * (free - lanes * stencil) >= stencil:
             return cls(rows, lanes + 1, stencil)
         return cls(rows, lanes, free // lanes)
 
     @property
     def _margins(self) -> tuple[int, int]:
-        first = max(self.rows - self.lanes * self.size, min(self.rows - 1, 1))
-        return first, self.rows - first - self.lanes * self.size
+        spare = self.rows - self.lanes * self.size
+        return max(spare, 0), min(spare, 0)
 
     def split(self, table: Array) -> Array:
         first, last = self._margins

@@ -28,9 +28,9 @@ class Trust(NamedTuple):
         return cls(jnp.ones((), box.dtype), ~box.continuous)
 
     def after(self, slopes: Array, stepped: Array, failed: Array) -> "Trust":
-        """Take in a batch's slopes, and a flag for each lane."""
+        """Take in each lane's slopes and flags."""
         changes = jnp.where(stepped, jnp.where(failed, 0, 1) - self.success, 0)
-        felt = self.felt | jnp.any(abs(slopes) > 0, axis=(0, 1))
+        felt = self.felt | jnp.any(slopes != 0, axis=(0, 2))
         return Trust(self.success + jnp.mean(changes) / _RECENT, felt)
 
 

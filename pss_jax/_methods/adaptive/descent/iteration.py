@@ -125,10 +125,11 @@ class Iterate(NamedTuple):
         return spent | stuck | ~jnp.isfinite(level)
 
     def is_hopeless(self, goal: Array, box: Box) -> Array:
-        """Say whether it gains too slowly to reach a value."""
+        """Say whether it gains too slowly to reach a value, or promises too little."""
         behind = self.level(box) - goal.astype(box.dtype)
         patience = self.steps.patience * (3 if box.gradient else 1)  # whose iterations are cheap
-        return (self.progress > 0) & (self.progress < behind / patience)
+        slow = (self.progress > 0) & (self.progress < behind / patience)
+        return slow | (self.steps.most_gain(self.model) < behind)
 
     def is_feasible(self, box: Box) -> Array:
         """Say whether its constraints are met, but for what its last steps were still mending."""

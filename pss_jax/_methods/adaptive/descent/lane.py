@@ -43,6 +43,7 @@ class End(NamedTuple):
     finish: Finish  # its place, in the plain view, and its value
     fall: Array  # since its start
     idle: Array  # marks variables
+    inert: Array  # those of them that have no effect to speak of
     flat: Array  # whether it may be level along some variable
     isolated: Array  # whether it is known to curve in every direction
 
@@ -134,7 +135,12 @@ class Lane(NamedTuple):
     def _end(self, trial: Trial, outdated: Array, aims: Aims, box: Box) -> End:
         iterate, start, level = self.iterate, self.start, self.iterate.level(box)
         stopped = iterate.has_finished(trial.x, start.loose(box), box) & ~outdated
-        given_up = iterate.is_hopeless(aims.goal, box)
+        idle, inert = (
+            iterate.steps.idle(iterate.model, s) & box.continuous for s in (_IDLE, _INERT)
+        )
+        # On a plateau, it is not worth reaching the best value again.
+        margin = jnp.where(aims.certain & jnp.any(inert), _INERT * abs(level), 0)
+        given_up = iterate.is_hopeless(aims.goal - margin, box)
         feasible = iterate.is_feasible(box)
         finished = stopped & feasible & (True if iterate.stationary is None else iterate.stationary)
         x = box.magnitudes.to_linear(iterate.x[None], start.logarithmic)[0]
@@ -147,9 +153,6 @@ class Lane(NamedTuple):
             known, hit = jnp.argmax(returns), jnp.any(returns) & ~self.is_checking
             finish = select(hit, Finish.at(aims.optima.x[known], aims.optima.fun[known], 0), finish)
             stopped, finished, feasible = stopped | hit, finished | hit, feasible | hit
-        idle, inert = (
-            iterate.steps.idle(iterate.model, s) & box.continuous for s in (_IDLE, _INERT)
-        )
         bends = abs(iterate.model.curvatures[:, 0])
         return End(
             over=stopped | (given_up & ~self.is_users) | outdated,
@@ -159,6 +162,7 @@ class Lane(NamedTuple):
             finish=finish,
             fall=iterate.level(box, self.first_values) - level,
             idle=idle,
+            inert=inert,
             flat=jnp.any(box.continuous & (bends <= 1e-6 * jnp.max(bends))),
             isolated=iterate.steps.is_isolated(iterate.model),
         )

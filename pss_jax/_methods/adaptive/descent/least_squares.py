@@ -108,6 +108,10 @@ class LeastSquares(NamedTuple):
         slight = max(10 * jnp.finfo(level.dtype).eps, 1e-8) * abs(level)
         return (progress < slight) & (self.inverse is not None or _left(model) < 100 * slight)
 
+    def most_gain(self, model: Model) -> Array | float:
+        """Say what it can hope to gain. Constraints can make the residuals grow first."""
+        return 2 * _left(model) if self.inverse is None else jnp.inf
+
     def is_stationary(self, model: Model, step: Array, length: Array) -> Array:
         eps, value = jnp.finfo(step.dtype).eps, model.values[0]
         if self.inverse is not None:

@@ -71,6 +71,9 @@ class QuasiNewton(NamedTuple):
     def is_negligible(self, progress: Array, level: Array, model: Model) -> Array:
         return progress < 10 * jnp.finfo(level.dtype).eps * abs(level)
 
+    def most_gain(self, model: Model) -> Array | float:
+        return jnp.inf
+
     def is_stationary(self, model: Model, step: Array, length: Array) -> Array:
         """Say whether a whole step promises nothing, if the slopes are exact."""
         slight = jnp.finfo(step.dtype).eps ** 0.5

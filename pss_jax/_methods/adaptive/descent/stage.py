@@ -33,6 +33,7 @@ from .told import read
 
 _TURN = 15  # iterations with which the descents open a run and close it
 _OPENING = 4000  # over n + 1: more evaluations at first, since few variables allow many starts
+_FAVOUR_IN_FIT = 0.1  # which leaves rows to the redraws, as they find periods far more cheaply
 _LEAST_SHARE = 0.01  # of a step, which counts towards the resolution
 _PROBING = 0.1  # the share of fits that measure the noise again
 
@@ -66,7 +67,11 @@ class Descent(Stage):
             opening = jnp.minimum(most, budget / 10 - 5 * iteration)
             return Terms(1.5, 30, turns=Turns(opening, most, 0))
         closing = _TURN * jnp.maximum(iteration, self.population)
-        return Terms(1.5, 30, credit=1.0, turns=Turns(most, most, closing))
+        opening = 0 * most if self._is_plain_fit(box) else most
+        return Terms(1.5, 30, credit=1.0, turns=Turns(opening, most, closing))
+
+    def _is_plain_fit(self, box: Box) -> bool:
+        return fits_residuals(box) and not (box.constrained or self.optima)
 
     def words(self, box: Box) -> int:
         return self._blocks(box).lanes * Dice.count(box.size)
@@ -132,9 +137,11 @@ class Descent(Stage):
             return _advanced(pair[0], ready, polish, dice, best, around, box)
 
         memory, optimum = if_needed(jnp.any(ready), advance, (memory, jnp.full((), jnp.inf, float)))
-        if memory.trust is not None and told.slopes is not None:
+        if memory.trust is not None:
+            model = memory.lanes.iterate.model
+            slopes = abs(model.slopes) + model.curvatures
             stepped, failed = ready & (lanes.iterate.share > 0), memory.lanes.iterate.failures > 0
-            memory = memory._replace(trust=memory.trust.after(told.slopes, stepped, failed))
+            memory = memory._replace(trust=memory.trust.after(slopes, stepped, failed))
         return memory, self._report(memory, optimum, box)
 
     def _surroundings(self, state: State, batch: Evaluations, box: Box) -> Surroundings:
@@ -158,10 +165,11 @@ class Descent(Stage):
             return change / jnp.maximum(lane.iterate.share, _LEAST_SHARE)
 
         lanes = memory.lanes
-        specialist: Array | bool = is_structured(box) or bool(self.optima)
+        specialist: Array | float = is_structured(box) or bool(self.optima)
         progress = jnp.where(lanes.start.independent[0], 0, lanes.iterate.progress[0])
         if memory.trust is not None:
             specialist = memory.trust.success**4 * jnp.mean(memory.trust.felt, dtype=box.dtype)
+        specialist *= _FAVOUR_IN_FIT if self._is_plain_fit(box) else 1
         return Report(
             optimum=optimum,
             progress=progress / (1 if box.gradient else box.n + 1),
@@ -262,7 +270,9 @@ def _new_start(
     around: Surroundings,
     box: Box,
 ) -> Start:
-    reviving, revived = starts.revived(dice, around, lane.start, lane.iterate.x, end.idle, box)
+    reviving, revived = starts.revived(
+        dice, around, lane.start, lane.iterate.x, end.idle, end.inert, box
+    )
     # A fit's descents are short, so any end is worth another try.
     reviving &= lane.iterate.begun & (fits_residuals(box) or end.at_best)
     drawn = (

@@ -15,6 +15,7 @@ _FEW = 10  # variables; with more, a start anywhere or a few redrawn achieve eve
 _REDRAWN = 3  # variables in a hop, on average
 _REVIVING = 0.97  # the chance to go on from an end with idle variables, which may be so everywhere
 _CROSSING = 0.5  # or with one at a wall, where it may belong
+_SCOUTING = 0.8  # the chance to draw only the inert ones again
 _STEPPING, _HOLDING = 0.7, 0.3  # the chances to change one stepped variable, and to hold the others
 
 
@@ -123,16 +124,21 @@ def drawn(dice: Dice, around: Surroundings, box: Box) -> Start:
 
 
 def revived(
-    dice: Dice, around: Surroundings, last: Start, end: Array, idle: Array, box: Box
+    dice: Dice, around: Surroundings, last: Start, end: Array, idle: Array, inert: Array, box: Box
 ) -> tuple[Array, Start]:
     """Say whether to go on from a descent's `end`, and where.
 
     Its `idle` variables are drawn again. One that is pressed against a wall comes back in by the
     opposite wall, as an angle would. If most are idle, the end has nothing worth keeping.
+
+    A peak whose height has gone to 0 leaves its place `inert`. To move only that is cheap, since
+    the first slopes show whether it would grow there.
     """
     walled = box.continuous & ((end <= box.lower) | (end >= box.upper))
     if box.stretch is not None:
         walled &= ~(box.stretch.open_below | box.stretch.open_above)
+    scouting = jnp.any(inert) & (dice.kind < _SCOUTING)
+    idle, walled = jnp.where(scouting, inert, idle), walled & ~scouting
     x = jnp.where(walled, box.lower + box.upper - end, end)
     x = jnp.where(idle, anywhere(dice, around, last.logarithmic, box), x)
     chance = jnp.where(jnp.any(walled), _CROSSING, 0)
