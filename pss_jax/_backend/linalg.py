@@ -89,7 +89,10 @@ def triangular(columns: Array, count: int) -> Array:
         return (columns, jnp.where((index[:count] == k)[:, None], row[None], triangle)), None
 
     blank = vary_like(jnp.zeros((count, len(columns)), columns.dtype), columns)
-    return _repeated(project_out, (columns, blank), count)[1]
+    # In a loop, a CPU spends half its time copying the long columns.
+    return lax.scan(project_out, (columns, blank), index[:count], unroll=count <= _MOST_UNROLLED)[
+        0
+    ][1]
 
 
 def ridge(features: Array, targets: Array, penalties: Array) -> Array:
@@ -171,5 +174,5 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _repeated(step: Callable[[T, Array], tuple[T, None]], carry: T, count: int) -> T:
-    """Run a loop, unrolled if it is short, since a CPU would copy the carry at every step."""
-    return lax.scan(step, carry, lax.iota(jnp.int32, count), unroll=count <= _MOST_UNROLLED)[0]
+    """Run a loop of known length. Unrolled, it would take a TPU's compiler minutes."""
+    return lax.scan(step, carry, lax.iota(jnp.int32, count))[0]

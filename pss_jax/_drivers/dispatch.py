@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -17,6 +18,7 @@ from .chunks import Layout, Rows, run_chunk
 from .progress import progress_bar
 from .result import Result
 
+_ALIGNMENT = 64  # bytes
 _SENT_WITH_EACH_CALL = 2**12  # numbers; up to here that is quicker than placing them once
 
 
@@ -56,14 +58,21 @@ def gather(chunks: Iterable[Result], shape: tuple[int, ...], progress: bool | No
     with progress_bar(progress, total, "run") as bar:
         for chunk in chunks:
             leaves, structure = jax.tree.flatten(chunk)
-            columns = columns or [np.empty((total, *a.shape[1:]), a.dtype) for a in leaves]
+            columns = columns or [_aligned((total, *a.shape[1:]), a.dtype) for a in leaves]
             count = min(len(chunk.fun), total - done)
             for column, leaf in zip(columns, leaves, strict=True):
                 column[done : done + count] = leaf[:count]
             done += count
             bar.update(count)
     shaped = [column.reshape(shape + column.shape[1:]) for column in columns]
-    return jax.tree.unflatten(structure, jax.device_put(shaped))
+    return jax.tree.unflatten(structure, jax.device_put(shaped, may_alias=True))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Make an empty array that JAX can take over on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def _in_threads(work: Callable[[Any], Result], tasks: Iterable[Any], threads: int) -> Iterator[Any]:

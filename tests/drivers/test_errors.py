@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 from helpers import KEY
-from pss_jax import AdaptivePSS, Problem, Status, minimize, pss_run, sweep
+from pss_jax import AdaptivePSS, Problem, Status, curve_fit, minimize, pss_run, sweep
 
 T, TRUTH, BOX = np.linspace(0, 2, 50), np.array([2.0, 5.0]), ([-9, 0.1], [9, 20])
 RNG = np.random.default_rng(0)
@@ -194,3 +194,86 @@ def test_errors_that_cannot_be_afforded_are_nan_and_the_message_says_so(options,
 def test_minimize_can_do_without_errors_and_fails_with_too_few_points():
     result = by_real_calls(line, least_squares=True, errors=False, where=T == 0)
     assert (result.nfev, result.x_error, result.status) == (600, None, Status.TOO_FEW_POINTS)
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_errors_cover_with_masks_that_differ(absolute):
+    def masked(item):
+        y, kept = item
+        options = {"least_squares": True, "where": kept, "absolute_sigma": absolute}
+        return Problem(lambda p: (line(p) - y) / 0.1, *BOX, **options)
+
+    fits = sweep(KEY, masked, METHOD, over=(line(TRUTH)[None] + NOISE, KEPT)).best()
+    assert 0.93 < coverage(fits) < 0.97
+
+
+def spellings(count, dtype):
+    """One peak on axes of any origin and unit, with any baseline, distant bound and guess."""
+    rng, digits = np.random.default_rng(1), 8 if dtype == np.float64 else 2
+    unit, height = 10 ** rng.uniform(-9, 9, (2, count, 1))
+    origin, baseline = rng.choice([-1, 1], (2, count, 1)) * 10 ** rng.uniform(
+        0, digits, (2, count, 1)
+    )
+    shift, scale = (
+        np.hstack([0 * unit, origin, 0 * unit, baseline]),
+        np.hstack([height, unit, unit, height]),
+    )
+    upper = [5, 2, 1, 3] * np.where(rng.random((count, 4)) < 0.3, 1e8, 1)
+    guess = rng.uniform([1, 0.8, 0.15, -0.5], [3, 1.3, 0.5, 0.5], (count, 4))
+    spelt = {"lower": [0, 0, 0.02, -3], "upper": upper, "guess": guess}
+    spelt = {name: (value + shift) * scale for name, value in spelt.items()}
+    return spelt | {"t": (T + origin) * unit, "y": (PEAK + baseline) * height}, shift, scale
+
+
+def peak(t, height, centre, width, base, xp=np):
+    return height * xp.exp(-(((t - centre) / width) ** 2) / 2) + base
+
+
+PEAK = peak(T, 2, 1.1, 0.25, 0) + NOISE[0]
+
+
+def assert_as_plainly_spelt(x, errors, shift, scale, tolerance):
+    popt, pcov = optimize.curve_fit(peak, T, PEAK, [2, 1, 0.3, 0], xtol=1e-14, ftol=1e-14)
+    expected = np.broadcast_to(np.diag(pcov) ** 0.5, scale.shape)
+    np.testing.assert_allclose(np.asarray(errors) / scale, expected, rtol=tolerance)
+    np.testing.assert_array_less(
+        abs(np.asarray(x) / scale - shift - popt), 3 * tolerance * expected
+    )
+
+
+def test_a_compiled_fit_does_not_depend_on_its_spelling(precision):
+    items, shift, scale = spellings(60, dtype := jnp.result_type(float))
+
+    def problem(item):
+        def residuals(p):
+            return peak(item["t"], *p, xp=jnp) - item["y"]
+
+        return Problem(residuals, item["lower"], item["upper"], least_squares=True)
+
+    fits = sweep(KEY, problem, AdaptivePSS(800), over=items, x0=lambda item: item["guess"]).best()
+    assert_as_plainly_spelt(
+        fits.x, fits.x_error, shift, scale, 1e-3 if dtype == np.float64 else 2e-2
+    )
+
+
+def test_a_fit_by_real_calls_does_not_depend_on_its_spelling():
+    items, shift, scale = spellings(12, np.float64)
+    fits = [
+        curve_fit(peak, t, y, guess, bounds=(lower, upper), max_evals=1000)
+        for lower, upper, guess, t, y in zip(*items.values(), strict=True)
+    ]
+    errors = [np.diag(pcov) ** 0.5 for _, pcov in fits]
+    assert_as_plainly_spelt([popt for popt, _ in fits], errors, shift, scale, 1e-3)
+
+
+def test_an_obvious_peak_is_not_missed():
+    rng, t = np.random.default_rng(2), np.linspace(0, 50, 96)
+    noise = rng.normal(0, 0.2, (1000, len(t)))
+    spectra = peak(t, 5, rng.uniform(10, 40, (1000, 1)), 1.5, 1) + noise
+
+    def problem(y):
+        box = [0, 0, 0.3, 0], [20, 50, 5, 5]
+        return Problem(lambda p: peak(t, *p, xp=jnp) - y, *box, least_squares=True)
+
+    fits = sweep(KEY, problem, AdaptivePSS(1000), over=spectra).best()
+    assert np.sum(fits.fun > np.sum(noise**2, axis=1)) <= 1

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,3 +159,28 @@ def test_scipys_other_arguments_and_a_series():
     np.testing.assert_allclose(popt, expected[0], rtol=1e-3)
     np.testing.assert_allclose(info["fvec"], model(pd.Series(T), *popt) - LINE)
     assert code == 1
+
+
+def test_data_of_another_length_compile_nothing(caplog):
+    curve_fit(ringing, T, DATA, bounds=BOUNDS, max_evals=2019)
+    with jax.log_compiles():
+        curve_fit(ringing, T[3:], DATA[3:], bounds=BOUNDS, max_evals=2019)
+    assert "Compiling" not in caplog.text
+
+
+def test_of_equal_fits_it_gives_the_one_at_the_guess():
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="about as well"):
+        popt, _ = curve_fit(peak, T, LINE, [2, 2, -1], bounds=(-9, 9), max_evals=2019)
+    np.testing.assert_allclose(popt, scipy.optimize.curve_fit(peak, T, LINE, [2, 2, -1])[0], 1e-4)
+
+
+def test_one_ydata_stands_for_all_and_full_output_has_the_jacobians_factors():
+    def misfit(t, *p):
+        return peak(t, *p) - LINE
+
+    arguments, bounds = (misfit, T, 0, [2, 2, 1]), (0.01, 9)
+    ours = curve_fit(*arguments, bounds=bounds, max_evals=2020, full_output=True)[2]
+    theirs = scipy.optimize.curve_fit(*arguments, full_output=True)[2]
+    assert ours["ipvt"].tolist() == theirs["ipvt"].tolist()
+    triangles = [abs(np.triu(details["fjac"].T[:3])) for details in (ours, theirs)]
+    np.testing.assert_allclose(*triangles, atol=1e-2)

@@ -17,11 +17,12 @@ from ...._problem.constraints import Limits
 from ...._problem.points import select
 from ..box import Box
 from .hessian import Dense
-from .model import Model, pressed_walls
+from .model import Model, at_wall, pressed_walls
 from .move import Move, Opening
 from .precision import spacings
 
 _FIRST_DAMPING = 0.01
+_HOPE = 2  # times the gain that Gauss-Newton promises
 _LEAST_RADIUS = 0.5  # in units, and also the most in boxes
 _EVEN = 3  # times the value, added to D², so that a variable with no effect stays where it is
 # Of the squared lengths of a step: the share along the last step from which its bend applies,
@@ -51,8 +52,9 @@ class LeastSquares(NamedTuple):
         as_expected = abs(move.gained - expected) < expected / 10
         along_step = divide(abs(move.promised), jnp.sum(move.step**2 * _scales(move.before)))
         more = jnp.clip(along_step, 4 * self.damping, 1e3 * self.damping)
+        poor = ~(move.gained > move.promised / 8)  # as when it overshoots from side to side
         less = self.damping / jnp.where(as_expected, 16, 4)
-        damping = jnp.where(move.good, less, jnp.where(move.accepted, self.damping, more))
+        damping = jnp.where(move.good, less, jnp.where(poor, more, self.damping))
         damping = jnp.where(move.stepped, damping, self.damping)
         damping = jnp.where(move.first, _FIRST_DAMPING, damping)
         damping = jnp.maximum(damping, jnp.finfo(box.dtype).eps ** 2)
@@ -74,7 +76,8 @@ class LeastSquares(NamedTuple):
 
     def step(self, model: Model, room: Limits) -> Array:
         assert model.triangle is not None and model.projected is not None
-        wall, pressing = pressed_walls(model.gradient, room)
+        near = at_wall(model.gradient, model.curvatures[:, 0])
+        wall, pressing = pressed_walls(model.gradient, room, near)
         penalties = jnp.sqrt(self.damping / 2) * jnp.sqrt(_scales(model))
         here, before = model.projected
         bend = before - here + dot(model.triangle, self.last_step)
@@ -110,7 +113,7 @@ class LeastSquares(NamedTuple):
 
     def most_gain(self, model: Model) -> Array | float:
         """Say what it can hope to gain. Constraints can make the residuals grow first."""
-        return 2 * _left(model) if self.inverse is None else jnp.inf
+        return _HOPE * _left(model) if self.inverse is None else jnp.inf
 
     def is_stationary(self, model: Model, step: Array, length: Array) -> Array:
         eps, value = jnp.finfo(step.dtype).eps, model.values[0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._backend.linalg import dot, finite, triangular
+from ...._backend.linalg import divide, dot, finite, triangular
 from ...._problem.constraints import Limits
 from ...._problem.space import Space
 from ..box import Box
@@ -59,7 +59,8 @@ class Model(NamedTuple):
         """Take the objective's slopes and curvatures from its Jacobian, a row for each variable."""
         gradient, curvatures = 2 * dot(jacobian, residuals), 2 * jnp.sum(jacobian**2, axis=1)
         if not box.constrained:
-            jacobian = jnp.where(pressed_walls(gradient, room(x, box))[1][:, None], 0, jacobian)
+            pressing = pressed_walls(gradient, room(x, box), at_wall(gradient, curvatures))[1]
+            jacobian = jnp.where(pressing[:, None], 0, jacobian)
         assert last.residuals is not None
         factors = triangular(jnp.vstack([jacobian, residuals, finite(last.residuals)]), box.size)
         return self._replace(
@@ -80,9 +81,12 @@ def room(x: Array, box: Box) -> Limits:
     return Limits(*((box.encode(wall) - x) * box.per_unit for wall in (box.least, box.most)))
 
 
-def pressed_walls(
-    gradient: Array, room: Limits, near: Array | float = _AT_WALL
-) -> tuple[Array, Array]:
+def at_wall(gradient: Array, curvatures: Array) -> Array:
+    """Say how near a wall counts as at it in a fit, whose units may be far too long."""
+    return jnp.minimum(_AT_WALL, divide(abs(gradient), curvatures))
+
+
+def pressed_walls(gradient: Array, room: Limits, near: Array) -> tuple[Array, Array]:
     """Give the step to the wall that lies downhill, and whether each variable is at it."""
     wall = jnp.where(gradient > 0, room.low, room.high)
     return wall, (abs(wall) <= near) & (gradient != 0)

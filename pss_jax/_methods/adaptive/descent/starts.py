@@ -14,7 +14,7 @@ _LONGEST_HOP = 0.15  # in units
 _FEW = 10  # variables; with more, a start anywhere or a few redrawn achieve ever less
 _REDRAWN = 3  # variables in a hop, on average
 _REVIVING = 0.97  # the chance to go on from an end with idle variables, which may be so everywhere
-_CROSSING = 0.5  # or with one at a wall, where it may belong
+_CROSSING = 0.8  # or with one at a wall, where it may belong
 _SCOUTING = 0.8  # the chance to draw only the inert ones again
 _STEPPING, _HOLDING = 0.7, 0.3  # the chances to change one stepped variable, and to hold the others
 
