@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # The tests start many interpreters, each of which would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs figures notebooks
+.PHONY: demo test lint docs figures notebooks accelerators
 
 demo: $(VENV)/.installed
 	$(BIN)/pss-jax run schwefel --dim 30 --runs 30 --iterations 1000
@@ -28,6 +28,20 @@ figures: $(VENV)/.installed-dev
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python docs/tools/notebooks.py
+
+# The two compilers take over a gigabyte, so they get an environment of their own.
+COMPILERS := .venv-accelerators
+accelerators: $(COMPILERS)/.installed
+	$(COMPILERS)/bin/python -m pss_experiments.bench.accelerators
+
+# Without their dependencies, the GPU's packages leave out the libraries that only a real run needs.
+$(COMPILERS)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/pip install --quiet --editable ".[evosax,tpu]"
+	version=$$($(COMPILERS)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
+		$(COMPILERS)/bin/pip install --quiet --no-deps jax-cuda13-plugin==$$version \
+		jax-cuda13-pjrt==$$version "nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -15,7 +15,7 @@ from pss_jax.extend import check_whole
 
 from . import _points
 from ._loading import Loader, require_finite, variables
-from ._methods import METHODS
+from ._methods import METHODS, RIVALS
 from ._minimizing import minimize
 from ._tables import figure, markdown
 from .stats import summarise
@@ -116,7 +116,7 @@ def _run(
         print(f"feasible {summary.feasible:.1%} of runs; the others are left out above")
     how = f"in Python: {why_not_compiled}" if why_not_compiled else "with compiling"
     print(f"time     {seconds:.2f} s, {how}")
-    print(_points.labelled("best at", loaded.problem, point))
+    print(_points.labelled("best at", loaded.problem, point, digits=6))
 
 
 def _as_budget(population: int | None = None, iterations: int | None = None, **others: Any) -> Any:
@@ -150,7 +150,7 @@ def _list() -> None:
         )
         rows.append([name, usual, allowed, box, figure(pss_functions.optimum(name).value, 10)])
     print(markdown(["problem", "dim", "takes", "box", "optimum"], rows))
-    print(f"\nMethods: {', '.join(METHODS)}")
+    print(f"\nMethods: {', '.join(METHODS)}\nRivals: {', '.join(RIVALS)}")
 
 
 def _study(file: Path, out: Path, progress: bool | None) -> None:

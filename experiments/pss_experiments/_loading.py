@@ -14,7 +14,7 @@ from pss_functions._messages import unknown
 from pss_jax import Problem
 from pss_jax.extend import Method, check_whole
 
-from ._methods import METHODS
+from ._methods import named
 from ._solving import Loaded
 from ._user_files import UserFile
 
@@ -63,12 +63,9 @@ class Loader:
         return found
 
     def method(self, name: str, /, **settings: Any) -> Method:
-        """Take one of `METHODS`, in any case, or a user's method, and apply the settings."""
+        """Take a known method or a user's method, and apply the settings."""
         if self.file(name) is None:
-            spelling = {known.lower(): known for known in METHODS}
-            if name.lower() not in spelling:
-                raise ValueError(unknown("method", name, METHODS))
-            method: Any = METHODS[spelling[name.lower()]]()
+            method: Any = named(name)
         elif not isinstance(method := self._user_object(name), Method):
             raise TypeError(f"{name} must be a method such as PSS(), got {type(method).__name__}")
         fields = [field.name for field in dataclasses.fields(method)]

@@ -3,9 +3,12 @@
 import inspect
 
 import pss_jax
+from pss_functions._messages import unknown
 from pss_jax.extend import Method
 
 from . import baselines
+from .baselines._evosax import Evosax
+from .baselines._scipy import DifferentialEvolution
 
 EXPORTED: dict[str, type[Method]] = {
     name: kind
@@ -21,3 +24,16 @@ def _needs_no_arguments(kind: type[Method]) -> bool:
 
 # A hybrid needs its members, so it comes from a user's file instead.
 METHODS = {name: kind for name, kind in EXPORTED.items() if _needs_no_arguments(kind)}
+RIVALS = "evosax.NAME", "scipy.differential_evolution"
+
+
+def named(name: str) -> Method:
+    """Make one of `METHODS`, in any case, or of `RIVALS`."""
+    spelling, (package, _, rest) = {known.lower(): known for known in METHODS}, name.partition(".")
+    if package.lower() == "evosax":
+        return Evosax(rest)
+    if name.lower() == RIVALS[1]:
+        return DifferentialEvolution()
+    if name.lower() not in spelling:
+        raise ValueError(unknown("method", name, [*METHODS, *RIVALS]))
+    return METHODS[spelling[name.lower()]]()

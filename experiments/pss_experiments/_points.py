@@ -1,5 +1,6 @@
 """A problem's variables by name, for printing and for CSV files."""
 
+import textwrap
 from collections import OrderedDict
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from pss_jax import Problem
 
+_WIDTH = 80  # of the column of numbers
+_MOST_IN_FULL = 4  # numbers of an array, where fewer digits are allowed
 _MOST_PRINTED = 100  # numbers of one array; --json gives them all
 
 
@@ -48,23 +51,29 @@ def as_json(problem: Problem, x: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), readable(problem, x))
 
 
-def lines(x: Any, most: int) -> list[str]:
-    """Write a point with every digit, so that it can be typed in again, or `most` of each array."""
+def lines(x: Any, most: int, digits: int | None = None) -> list[str]:
+    """Write `most` of each array, by default with every digit, so that it can be typed in again."""
     written = []
     for name, leaf in _named_leaves(x):
         if isinstance(leaf, str):
             written.append(f"{name} = {leaf}")
             continue
-        numbers = [str(number).removesuffix(".0") for number in np.ravel(leaf)[:most]]
+        shown = np.ravel(leaf)[:most]
+        if digits and np.size(leaf) > _MOST_IN_FULL:
+            shown = np.array([v if v % 1 == 0 else float(f"{v:.{digits}g}") for v in shown])
+        numbers = [str(number).removesuffix(".0") for number in shown]
         if np.size(leaf) > most:
             numbers.append(f"... {np.size(leaf) - most:,} more")
         written.append(f"{name} = " + (f"[{', '.join(numbers)}]" if np.ndim(leaf) else numbers[0]))
     return written
 
 
-def labelled(label: str, problem: Problem, x: Any) -> str:
+def labelled(label: str, problem: Problem, x: Any, digits: int | None = None) -> str:
     """Write a point for the terminal, in a column beside its label."""
-    return f"{label:9}" + f"\n{'':9}".join(lines(readable(problem, x), _MOST_PRINTED))
+    wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent="     ", break_long_words=False).wrap
+    written = lines(readable(problem, x), _MOST_PRINTED, digits)
+    rows = (row for line in written for row in wrap(line))
+    return f"{label:9}" + f"\n{'':9}".join(rows)
 
 
 def _named_leaves(x: Any) -> list[tuple[str, Any]]:

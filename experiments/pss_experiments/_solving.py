@@ -10,6 +10,8 @@ import pss_jax
 from pss_jax import Problem, Record, Result
 from pss_jax.extend import Method, check_memory, why_not_jit
 
+from .baselines._scipy import DifferentialEvolution
+
 _MOST_CHECKED = 1000  # of a sweep's answers, best first, that real calls must confirm
 _FIELDS = "x", "fun", "violation", "success", "status", "nfev", "nit"
 _OPTIONAL_FIELDS = "inequalities", "equalities", "standard_error"
@@ -30,12 +32,20 @@ class Loaded(NamedTuple):
         """Whether JAX may trace the problem's functions."""
         return self._obstacle() is None
 
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        """Say how much worse some values are than the optimum, which must be known."""
+        assert self.optimum is not None
+        differences = values.astype(float) - self.optimum
+        return -differences if self.problem.maximize else differences
+
     def solve(
         self, seed: int, method: Method, runs: int, history: bool, progress: bool | None = False
     ) -> Solved:
         """Do the runs as one program if that is trusted, before and after, or else on the host."""
         check_memory(self.problem, method, runs, Record(history=history))
         key, obstacle = jax.random.key(seed), self._obstacle()
+        if isinstance(method, DifferentialEvolution):
+            return Solved(method.solve(key, self.problem, runs, obstacle is None), "it is SciPy's")
         if obstacle is None:
             options: Any = {"runs": runs, "record": Record(history=history), "progress": progress}
             result = jax.device_get(pss_jax.sweep(key, self.problem, method, **options))

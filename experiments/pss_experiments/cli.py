@@ -29,6 +29,7 @@ BENCHMARKS = (
     "policies",
     "cec2017",
     "cec2022",
+    "accelerators",
     "ablation",
     "cutest",
     "gradients",

@@ -8,6 +8,8 @@ import jax
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
+from .hardware import default_platform
+
 # docs/speed.md says what each is for.
 _FOR_SPEED: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -81,7 +83,7 @@ register_backend_cache(_executables, "pss_jax")  # so that `jax.clear_caches` em
 
 def _if_tunable(tuning: Tuning) -> Tuning | None:
     # XLA takes options only for a whole program.
-    return tuning if at_top_level() and jax.default_backend() == "cpu" else None
+    return tuning if at_top_level() and default_platform() == "cpu" else None
 
 
 @functools.lru_cache(_PROGRAMS_KEPT)

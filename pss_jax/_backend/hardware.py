@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import pathlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Sharding
+
+
+@contextlib.contextmanager
+def in_float64_on_cpu() -> Iterator[None]:
+    """Take a search's own small steps here, and leave an accelerator to the objective."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        device = None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
+
+
+def default_platform() -> str:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def cores() -> int:

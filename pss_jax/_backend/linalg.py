@@ -3,9 +3,12 @@
 Batched LAPACK calls can deadlock XLA's threads on a CPU, and accelerators lack some of them.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,11 +18,40 @@ from .transforms import vary_like
 T = TypeVar("T")
 _JACOBI_SWEEPS = 6
 _MOST_UNROLLED = 8
+_MOST_FOR_SUM = 2**13  # terms
 
 
+@jax.jit(inline=True)  # so that it is traced once for each pair of shapes
 def dot(a: Array, b: Array) -> Array:
-    """Multiply at full precision. At a GPU's or TPU's default, a narrow shape would drown."""
-    return jnp.matmul(a, b, precision="highest")
+    """Multiply vectors or matrices at full precision, without which a narrow shape would drown."""
+    product = functools.partial(jnp.matmul, precision="highest")
+    if a.size * math.prod(b.shape[1:]) > _MOST_FOR_SUM:
+        return product(a, b)
+    return lax.platform_dependent(a, b, cpu=product, default=_summed_product)
+
+
+def _summed_product(a: Array, b: Array) -> Array:
+    """This fuses with its neighbours, and a TPU fills its lanes with runs and not with zeros."""
+    left = a.reshape(a.shape + (1,) * (b.ndim - 1))
+    return jnp.sum(left * b.reshape((1,) * (a.ndim - 1) + b.shape), axis=a.ndim - 1)
+
+
+@jax.jit(inline=True)
+def rows_at(table: Array, index: Array) -> Array:
+    """Give `table[index]`, with the index clipped to the table."""
+    gathered = functools.partial(jnp.take, axis=0, mode="clip")
+    if table.size * index.size > _MOST_FOR_SUM:
+        return gathered(table, index)
+    return lax.platform_dependent(table, index, cpu=gathered, default=_summed_rows)
+
+
+def _summed_rows(table: Array, index: Array) -> Array:
+    """A gather would make a TPU lay out the table, and all that comes from it, along its rows."""
+    places = lax.broadcasted_iota(index.dtype, index.shape + table.shape, index.ndim)
+    wanted = jnp.clip(index, 0, len(table) - 1).reshape(index.shape + (1,) * table.ndim)
+    tables = jnp.broadcast_to(table, places.shape)
+    chosen = jnp.where(places == wanted, tables, jnp.zeros_like(tables))
+    return jnp.any(chosen, index.ndim) if table.dtype == bool else jnp.sum(chosen, index.ndim)
 
 
 def divide(a: Any, b: Array) -> Array:

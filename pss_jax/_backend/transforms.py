@@ -1,6 +1,7 @@
 """Helpers that steer JAX's transformations and XLA's fusion, and change no value."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -66,13 +67,37 @@ def when(flag: Array, function: Callable[[T], T], value: T) -> T:
 
 
 def if_needed(flag: Array, function: Callable[[T], T], value: T) -> T:
-    """Like `when`, for a `function` that changes nothing anyway where `flag` does not hold."""
+    """Like `when`, for a `function` that changes nothing anyway where `flag` does not hold.
+
+    An accelerator always applies it, since a branch there waits for the host and copies its values.
+    """
 
     @jax.jit  # `vmap` goes over a branch twice, but over a jitted function once
     def apply() -> T:
         return vary_like(function(value), flag)
 
-    return lax.cond(any_run(flag), apply, lambda: vary_like(value, flag))
+    needed = any_run(flag) | by_platform(cpu=False, accelerator=True)
+    return lax.cond(needed, apply, lambda: vary_like(value, flag))
+
+
+def bounded_while(going: Callable[[T], Array], step: Callable[[T], T], value: T, most: int) -> T:
+    """Loop at most so often. An accelerator idles to the end, and so never waits for the host."""
+
+    def guarded(loop: tuple[Array, T]) -> tuple[Array, T]:
+        count, value = loop
+        keep = functools.partial(jnp.where, going(value))
+        return count + 1, jax.tree.map(keep, step(value), value)
+
+    def due(loop: tuple[Array, T]) -> Array:
+        return (loop[0] < most) & (any_run(going(loop[1])) | idling)
+
+    idling = by_platform(cpu=False, accelerator=True)
+    return lax.while_loop(due, guarded, vary_like((jnp.zeros((), jnp.int32), value)))[1]
+
+
+def by_platform(cpu: Any, accelerator: Any) -> Array:
+    """Give one of two constants. The compiler folds it, so what depends on it is traced once."""
+    return lax.platform_dependent(cpu=lambda: cpu, default=lambda: accelerator)  # type: ignore[no-any-return]
 
 
 @custom_vmap

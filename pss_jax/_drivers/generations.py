@@ -47,14 +47,18 @@ def generations(
         state, rows = scan_while(generation, state, length, None)
         return progress(state), rows
 
+    last = state.generation + length if until is None else until
+
     def running(now: Progress) -> Array:
-        return (now.reason == 0) & (True if until is None else now.state.generation < until)
+        return (now.reason == 0) & (now.state.generation < last)
 
     def generation_unless_stopped(now: Progress) -> tuple[Progress, Rows]:
         state, row = generation(now.state)
-        return Progress(state, *select(now.reason == 0, progress(state)[1:], now[1:])), row
+        return Progress(state, *select(running(now), progress(state)[1:], now[1:])), row
 
-    end, rows = scan_while(generation_unless_stopped, progress(state), length, running)
+    # With `until`, the caller goes on from the whole state.
+    exactly = until is not None
+    end, rows = scan_while(generation_unless_stopped, progress(state), length, running, exactly)
     reached = jnp.arange(length, dtype=jnp.int32) < end.outcome.generation - state.generation
     for name, column in rows.items():
         filler = end.outcome.fun if name == "history" else jax.tree.map(_missing, column)

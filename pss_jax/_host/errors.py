@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._backend.compile import QUICK_TO_COMPILE, call
+from .._backend.hardware import in_float64_on_cpu
 from .._drivers.covariance import Constraints, Estimate, Linearised, Variables, estimate
 from .._problem.evaluations import Evaluations
 from .._problem.weighing import Weighing
@@ -74,7 +75,7 @@ def measured(
     if bounded:
         constraints = Constraints(np.hstack(bounded), slopes.constraints, len(bounded[0]))
     shared = x, variables, constraints
-    with jax.enable_x64(True):
+    with in_float64_on_cpu():
         if plan.weighing is None:
             curvature = *around.quadratic(slopes.steps), np.clip(slopes.errors / 10, 1e-10, 1e-3)
             found = call(_of_likelihood, curvature, *shared, tuning=QUICK_TO_COMPILE)

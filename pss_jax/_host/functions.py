@@ -36,10 +36,14 @@ class Functions:
     noise: Callable[[int], Any] | None = None  # the key of a stochastic objective's nth call
     weighing: Weighing | None = None  # if the objective gives residuals
     slopes: Slopes | None = None
+    device: Any = None  # the caller's default, which means nothing in another process
     # Found out by calling:
     needs_jax_input: bool = False
     returned_jax: bool = False
     axes_checked: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"device": None}
 
     @property
     def code(self) -> tuple[Any, ...]:
@@ -74,7 +78,8 @@ class Functions:
         """Restore the caller's settings, which are per thread."""
         jax = sys.modules.get("jax")
         with contextlib.ExitStack() as stack:
-            for name, value in self.settings.items() if jax else ():
+            settings = self.settings | {"default_device": self.device}
+            for name, value in settings.items() if jax else ():
                 stack.enter_context(getattr(jax, name)(value))
             yield
 

@@ -103,7 +103,8 @@ class Search:
         """Evaluate further points after the search. They count, and are recorded."""
         first = self.spent + len(self.apart)
         if self._program is not None:  # one at a time, since each new number of rows compiles
-            found = [self._program.evaluate(row[None])[0] for row in rows]
+            with jax.default_device(self.functions.device):
+                found = [self._program.evaluate(row[None])[0] for row in rows]
         else:
             found = self._evaluator.evaluate_all(rows, first)
         self.apart += map(brief, found)
@@ -116,7 +117,8 @@ class Search:
                 self._by_real_calls()
             # If those calls have just confirmed a program, it does their generation again.
             if self._program is not None:
-                self._by_program(self._program, single)
+                with jax.default_device(self.functions.device):
+                    self._by_program(self._program, single)
         except CannotCompile as obstacle:
             # What the program did last is dropped, and costs no budget.
             self.use_real_calls(str(obstacle))

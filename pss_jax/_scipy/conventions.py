@@ -139,7 +139,7 @@ def _itself(x: Any) -> Any:
 
 def read_seed(seed: Any) -> Array:
     if isinstance(seed, jax.Array) and not (seed.ndim == 0 and seed.dtype in ("int32", "int64")):
-        return seed
+        return jax.device_get(seed)  # or the search would follow it to its device
     if isinstance(seed, np.random.SeedSequence | np.random.BitGenerator):
         seed = np.random.default_rng(seed)
     if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from .._backend.checks import number
+from .._backend.hardware import in_float64_on_cpu
 from .._drivers.capacity import require_memory_on_host
 from .._drivers.job import Job
 from .._drivers.result import Record
@@ -187,10 +188,12 @@ def minimize(
         "fast_math": fast_math,
     }
     settings, is_users = current_settings(), isinstance(fun, Problem) and bounds is None
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    with jax.enable_x64(True):
+    with in_float64_on_cpu():
         key, problem = conventions.read_seed(seed), problem_of(fun, bounds, x0, options)
         functions = functions_of(problem, settings, key)
+        functions.device = device
         functions.batch = conventions.read_vectorized(vectorized, problem, is_users)
         functions.slopes = conventions.read_jac(jac, problem, method, functions.batch)
         if keep_feasible:

@@ -13,6 +13,7 @@ from jax import Array
 
 from .._backend.checks import number, require, whole
 from .._backend.compile import call
+from .._backend.hardware import in_float64_on_cpu
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.pss import PSS, bandwidth
 from .._problem.problem import Problem
@@ -77,7 +78,7 @@ class AdaptivePSSSampler(BaseSampler):
         study = _whole_study(study)
         if not search_space:
             return {}
-        with self._lock, jax.enable_x64(True):
+        with self._lock, in_float64_on_cpu():
             ticket, point = self._current(study, trial, search_space).next_point(trial.number)
             stored: Any = [list(ticket.plan), ticket.generation, ticket.row]
             study._storage.set_trial_system_attr(trial._trial_id, TICKET, stored)
@@ -180,7 +181,7 @@ class PSSSampler(BaseSampler):
                 return best.params[param_name] if keep else _any_of(allowed, rng)
             return _any_of(allowed, rng)
 
-        with jax.enable_x64(True):
+        with in_float64_on_cpu():
             centre, generation = allowed.low, -1
             if best is not None:
                 centre = min(max(best.params[param_name], allowed.low), allowed.high)

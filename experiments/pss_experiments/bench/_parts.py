@@ -24,6 +24,7 @@ from . import (
     speed,
     typed,
 )
+from .accelerators import accelerators
 from .everyday import everyday
 from .fitting.hard import hard_fits
 from .fitting.many import fits
@@ -43,6 +44,7 @@ _PARTS = {
     "policies": policies.policies,
     "cec2017": cec2017.cec2017,
     "cec2022": cec2017.cec2022,
+    "accelerators": accelerators,
     "ablation": ablation.ablation,
     "cutest": cutest.cutest,
     "gradients": gradients.gradients,

@@ -116,7 +116,7 @@ def _described(manifest: Manifest) -> list[tuple[dict[str, Any], Any]]:
 
 def _identity(row: dict[str, Any]) -> str:
     """Say what a row computes, whatever its label, the order of its keys, or 3 against 3.0."""
-    settings = {key: value for key, value in row.items() if key != "label"}
+    settings = {key: value for key, value in row.items() if key not in ("label", "optimum")}
     return json.dumps(json.loads(json.dumps(settings), parse_int=float), sort_keys=True)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from .spec import Cell, Study, read_study
 from .store import Runs, Store
 
 _HISTORY_POINTS = 100  # on each of a linear and a logarithmic scale
+_SLIGHT = 1e-4  # as from rounding, or from the tolerance of an equality
 
 
 class Outcome(NamedTuple):
@@ -68,11 +70,23 @@ def run_study(
                 bar.update(1)
         store.write_csv(results)
         comparison = compare(study, results)
+        _warn_of_beaten_optima(study, results)
         extras = figures, tables(comparison) if tables else ()
         written = report.render(study, comparison, store.manifest["environments"], *extras)
     for name, text in written.items():
         store.write(name, text)
     return Outcome(study, comparison, store.folder)
+
+
+def _warn_of_beaten_optima(study: Study, results: list[Runs]) -> None:
+    for cell, runs in zip(study.cells, results, strict=True):
+        if (optimum := cell.loaded.optimum) is not None and study.loader.file(cell.name):
+            gain = -np.min(cell.loaded.errors(runs.fun), where=runs.success, initial=0)
+            if gain > _SLIGHT * max(abs(optimum), 1):
+                beaten = (
+                    f"{cell.method_label} beat the optimum of {cell.problem_label} by {gain:.3g}"
+                )
+                warnings.warn(f"{beaten}, so the errors and ranks there mislead", stacklevel=3)
 
 
 def _run_cell(study: Study, cell: Cell) -> Runs:

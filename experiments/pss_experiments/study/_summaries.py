@@ -95,10 +95,9 @@ def effort(name: str, rows: list[Row], reached: dict[str, Reached]) -> Table:
 
 def _shown(row: Row) -> stats.Summary:
     """Summarise the errors where the optimum is known, and otherwise the values."""
-    optimum = row.cell.loaded.optimum
-    if optimum is None:
+    if row.cell.loaded.optimum is None:
         return row.summary
-    return stats.summarise(row.runs.fun.astype(float) - optimum, row.runs.success)
+    return stats.summarise(row.cell.loaded.errors(row.runs.fun), row.runs.success)
 
 
 def _digits(rows: list[Row], fewest: int) -> int:
@@ -111,7 +110,7 @@ def _digits(rows: list[Row], fewest: int) -> int:
 
 
 def _within(row: Row, error: float) -> float:
-    errors = row.runs.fun.astype(float) - row.cell.loaded.optimum
+    errors = row.cell.loaded.errors(row.runs.fun)
     return float(np.mean(row.runs.success & (errors <= error)))
 
 

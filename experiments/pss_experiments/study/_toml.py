@@ -20,6 +20,8 @@ _STRING_OR_COMMENT = re.compile(
 
 
 def parse(text: str) -> dict[str, Any]:
+    if text.lstrip().startswith(("```", "~~~")):
+        raise ValueError("it is inside a Markdown fence; remove the first and the last line")
     if _depth(text) > _DEEPEST:
         raise ValueError(f"lists, tables and dotted keys are limited to {_DEEPEST} levels")
     try:

@@ -58,8 +58,9 @@ def _places(group: list[tuple[Cell, Runs]]) -> np.ndarray:
     value = np.concatenate([runs.fun for _, runs in group]).astype(float)
     violation = np.concatenate([runs.violation for _, runs in group])
     if loaded.optimum is not None:
-        value = np.maximum(value - loaded.optimum, stats.SOLVED * (loaded.problem.step is None))
-    value = -value if loaded.problem.maximize else value
+        value = np.maximum(loaded.errors(value), stats.SOLVED * (loaded.problem.step is None))
+    elif loaded.problem.maximize:
+        value = -value
     failed = ~np.isfinite(np.concatenate([runs.fun for _, runs in group]))
     keys = np.where(failed[:, None], np.inf, np.column_stack([violation, value]))
     return np.unique(keys, axis=0, return_inverse=True)[1].reshape(len(group), -1)

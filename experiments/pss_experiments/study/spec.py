@@ -37,9 +37,11 @@ _PROBLEM_KEYS = {
     "shifted": bool,
     "bounds": list,
     "data": str,
+    "optimum": float,
     "jit": bool,
 }
 _KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list"}
+_KINDS[float] = "a number"
 _NOT_VARIED = "bounds", "stages"  # lists in their own right
 _MOST_CELLS = 10_000
 _MOST_BYTES = 2**20
@@ -198,6 +200,12 @@ def _problem(row: dict[str, Any], loader: Loader) -> Entry:
         options["data"] = loader.folder / row["data"]
     loaded = loader.problem(name, row.get("dim"), row.get("bounds"), row.get("jit"), **options)
     require_finite(name, loaded.problem)
+    if "optimum" in row:
+        if loaded.optimum is not None:
+            raise ValueError(f"its optimum is known to be {loaded.optimum}, so leave that out")
+        if not np.isfinite(row["optimum"]):
+            raise ValueError(f"optimum must be finite, got {row['optimum']}")
+        loaded = loaded._replace(optimum=row["optimum"])
     details = " shifted" * row.get("shifted", False) + f", n = {variables(loaded.problem)}"
     return Entry(name, row.get("label", name) + details, name + details, loaded)
 
@@ -237,6 +245,8 @@ def _checked(table: dict[str, Any], kinds: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(above if misplaced else unknown("key", key, kinds))
         if kinds[key] is int and isinstance(value, float) and value.is_integer():
             value = int(value)  # such as 3e4
+        if kinds[key] is float and type(value) is int:
+            value = float(value)
         if type(value) is not kinds[key]:
             raise ValueError(f"{key} must be {_KINDS[kinds[key]]}, got {value!r}")
         checked[key] = value

@@ -102,12 +102,12 @@ class Store:
         writer.writerow(columns.split())
         for cell, runs in zip(study.cells, results, strict=True):
             shared = [inert(cell.problem_label), inert(cell.method_label), cell.seed]
-            optimum = cell.loaded.optimum
+            loaded = cell.loaded
             outcomes = zip(
                 *(a.tolist() for a in (runs.fun, runs.violation, runs.success)), strict=True
             )
             for run, (value, *feasibility) in enumerate(outcomes):
-                error = "" if optimum is None else value - optimum
+                error = "" if loaded.optimum is None else float(loaded.errors(np.array(value)))
                 writer.writerow([*shared, run, value, error, *feasibility, study.evaluations])
         self.write("runs.csv", text.getvalue())
 

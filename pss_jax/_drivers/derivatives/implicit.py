@@ -4,6 +4,7 @@ As the parameters move, active bounds and constraints stay active, and the Lagra
 stationary along them. The value's derivative is the Lagrangian's (the envelope theorem).
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jax import Array, lax
 
 from ..._backend.linalg import divide, dot, finite, solve_symmetric
 from ..._problem.constraints import constraint_values
+from ..._problem.flattening import FUNCTIONS
 from ..._problem.problem import Problem
 from ..._problem.space import Space
 from ..evaluate import scalar_objective
@@ -57,6 +59,9 @@ class Parameters:
         self._leaves, self._structure = jax.tree.flatten(problem)
         self._moving = [index for index, change in enumerate(changes) if change is not None]
         self._noise = noise
+        traces = filter(None, (getattr(problem, name) for name in FUNCTIONS))
+        names = (equation.primitive.name for trace in traces for equation in trace.equations())
+        self._has_custom_vjp = "custom_vjp_call" in names
         self.values = [self._leaves[index] for index in self._moving]
         self._changes = [changes[index] for index in self._moving]
         self.space = Space.of(*lax.stop_gradient((problem, x)))
@@ -67,6 +72,11 @@ class Parameters:
 
     def change(self, function: Callable[[list[Array]], Any]) -> Any:
         """Give the tangent of a function of the parameters."""
+        if self._has_custom_vjp:
+            # Its rule would be traced in the user's backward pass, out of reach of our precision.
+            with contextlib.suppress(Exception):  # unless it cannot be transposed
+                output, pullback = jax.vjp(function, self.values)
+                return jax.linear_transpose(pullback, output)((self._changes,))[0]
         return jax.jvp(function, [self.values], [self._changes])[1]
 
     def objective(self, x: Array, values: list[Array]) -> Array:

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from ..._backend.pytree import pytree
 from ..._backend.random import unit
+from ..._backend.transforms import computed_once
 from ..._problem.evaluations import Evaluations
 from ..._problem.space import Space
 from ..state import State
@@ -29,6 +30,7 @@ class Coordinates(Stage):
         draws, numbers = state.memory + lax.iota(jnp.uint32, self.population), box.numbers
         count = box.n.astype(jnp.uint32)
         rounds, turn = lax.div(draws, count), lax.rem(draws, count).astype(jnp.int32)
+        rounds, turn = computed_once((rounds, turn))
         starts = state.key[0] + numbers.astype(jnp.uint32) * state.key[1]
         u = unit(starts[None] + rounds[:, None] * _GOLDEN, box.dtype)
         redrawn = turn[:, None] + 1 == numbers[None]

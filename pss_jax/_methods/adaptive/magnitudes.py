@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.transforms import when
+from ..._backend.transforms import if_needed
 from ..._problem.space import Space
 
 _WIDE = 1e3  # the ratio of the bounds
@@ -54,12 +54,16 @@ class Magnitudes(NamedTuple):
             inside = (rows > self.lower[None]) & (rows < self.upper[None])  # walls stay exact
             return jnp.where(logarithmic & self.wide[None] & inside, x, rows)
 
-        return when(jnp.any(self.wide), convert, rows)
+        return if_needed(jnp.any(self.wide), convert, rows)
 
     def view(self, x: Array, logarithmic: Array) -> Array:
         """Give a point's place in one view or the other."""
-        viewed = self.lower + (_logarithm(x, self.knee) - self.low) / self.slope
-        return jnp.where(logarithmic & self.wide, jnp.clip(viewed, self.lower, self.upper), x)
+
+        def convert(x: Array) -> Array:
+            viewed = self.lower + (_logarithm(x, self.knee) - self.low) / self.slope
+            return jnp.where(logarithmic & self.wide, jnp.clip(viewed, self.lower, self.upper), x)
+
+        return if_needed(jnp.any(self.wide), convert, x)
 
     def suit(self, best: Array) -> Array:
         """Say whether a point's wide variables are on the whole far smaller than their bounds."""

@@ -12,7 +12,7 @@ from jax import Array, lax
 from ..._backend.checks import whole
 from ..._backend.pytree import pytree, static
 from ..._backend.random import Draws
-from ..._backend.transforms import batched_like, vary_like
+from ..._backend.transforms import batched_like, vary_like, when
 from ..._problem.evaluations import Evaluations
 from ..._problem.points import Points, select
 from ..._problem.problem import Problem
@@ -169,7 +169,7 @@ class AdaptivePSS(Method):
     def propose(self, state: State, draws: Draws) -> Array:
         x, space = state.memory.candidates, state.space.stretched_around(state.best.x)
 
-        def fill_the_box() -> Array:
+        def fill_the_box(x: Array) -> Array:
             rows = space.place(draws.uniform(*x.shape))
             if state.memory.shares is not None:
                 # Some rows try small magnitudes, so that the logarithmic view can show its worth.
@@ -177,7 +177,7 @@ class AdaptivePSS(Method):
                 rows = Magnitudes.of(space).to_linear(rows, jnp.asarray(every_third))
             return vary_like(_unstretched(rows, space), x)
 
-        return lax.cond(state.memory.begun, lambda: x, fill_the_box)
+        return when(~state.memory.begun, fill_the_box, x)
 
     def update(self, state: State, batch: Any, draws: Draws) -> Any:
         batch = Evaluations(*batch)  # a user's own hybrid has only `Points`

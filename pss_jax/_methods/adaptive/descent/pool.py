@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...._backend.linalg import rows_at
 from ...._problem.points import select
 from ..box import Box
 
@@ -25,12 +26,13 @@ class Pool(NamedTuple):
         return cls(jnp.broadcast_to(box.lower, (_SIZE, box.size)), jnp.full(_SIZE, jnp.inf, float))
 
     def offered(self, x: Array, value: Array, box: Box) -> "Pool":
-        distances = jnp.max(abs(self.x - x[None]) * box.per_unit[None], axis=1)
-        rivals = (distances < _APART) & (self.value < jnp.inf)
+        near = abs(self.x - x[None]) * box.per_unit[None] < _APART
+        rivals = jnp.all(near, axis=1) & (self.value < jnp.inf)
         place = jnp.where(jnp.any(rivals), jnp.argmax(rivals), jnp.argmax(self.value))
         taken = (jnp.arange(_SIZE, dtype=place.dtype) == place) & (value < self.value)
         return select(taken, Pool(x[None], value), self)
 
     def member(self, u: Array) -> Array:
         """Choose one by a uniform number."""
-        return self.x[(u * jnp.sum(self.value < jnp.inf, dtype=u.dtype)).astype(jnp.int32)]
+        count = jnp.sum(self.value < jnp.inf, dtype=u.dtype)
+        return rows_at(self.x, (u * count).astype(jnp.int32))

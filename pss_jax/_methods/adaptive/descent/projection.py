@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._backend.linalg import divide, dot
-from ...._backend.transforms import vary_like
+from ...._backend.linalg import divide, dot, rows_at
+from ...._backend.transforms import bounded_while, vary_like
 from ...._problem.points import select
 
 
@@ -35,7 +35,7 @@ class ActiveSet(NamedTuple):
         return select(self._is(slot), ActiveSet(face, normal[None], dual[None], multiplier), others)
 
     def dropping(self, slot: Array) -> "ActiveSet":
-        dual = self.duals[slot]
+        dual = rows_at(self.duals, slot)
         duals = self.duals - jnp.outer(divide(dot(self.duals, dual), dot(dual, dual)), dual)
         return select(self._is(slot), ActiveSet(-1, 0, 0, 0), self._replace(duals=duals))  # type: ignore[arg-type]
 
@@ -49,7 +49,6 @@ class _Progress(NamedTuple):
     entering: Array  # the violated face that the point is moving to, or -1 when there is none
     multiplier: Array  # of that face, so far
     skipped: Array  # marks faces that contradict the active ones
-    steps: Array
 
 
 def project(point: Array, rows: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -71,10 +70,11 @@ def project(point: Array, rows: Array, low: Array, high: Array) -> tuple[Array, 
         return jnp.where(jnp.max(excess) > 0, lax.argmax(excess, 0, jnp.int32), -1)
 
     def step(progress: _Progress) -> _Progress:
-        u, active, face, multiplier, skipped, steps = progress
-        shares, rest = active.split(normals[face])
+        u, active, face, multiplier, skipped = progress
+        normal = rows_at(normals, face)
+        shares, rest = active.split(normal)
         independent = (jnp.linalg.norm(rest) > 100 * eps) & jnp.any(active.faces < 0)
-        to_face = (dot(normals[face], u) - offsets[face]) / dot(rest, rest)
+        to_face = (dot(normal, u) - rows_at(offsets, face)) / dot(rest, rest)
         to_face = jnp.where(independent, to_face, jnp.inf)
         to_release = jnp.where(shares > 100 * eps, active.multipliers / shares, jnp.inf)
         length = jnp.minimum(to_face, jnp.min(to_release))
@@ -83,27 +83,24 @@ def project(point: Array, rows: Array, low: Array, high: Array) -> tuple[Array, 
 
         u, multiplier = u - length * rest, multiplier + length
         active = active._replace(multipliers=jnp.maximum(active.multipliers - length * shares, 0))
-        added = active.adding(face, normals[face], multiplier, (shares, rest))
+        added = active.adding(face, normal, multiplier, (shares, rest))
         dropped = active.dropping(lax.argmin(to_release, 0, jnp.int32))
         active = select(stuck, active, select(arrives, added, dropped))
         skipped |= stuck & (faces == face)
         # The point may have come from far away, with the rounding of that distance.
-        drift = jnp.where(active.faces < 0, 0, dot(active.normals, u) - offsets[active.faces])
-        u -= dot(drift, active.duals)
+        drift = dot(active.normals, u) - rows_at(offsets, active.faces)
+        u -= dot(jnp.where(active.faces < 0, 0, drift), active.duals)
         done = stuck | arrives
         face = jnp.where(done, most_violated(u, active, skipped), face)
-        return _Progress(u, active, face, jnp.where(done, 0, multiplier), skipped, steps + 1)
+        return _Progress(u, active, face, jnp.where(done, 0, multiplier), skipped)
 
     square, zero = jnp.zeros((size, size), dtype), jnp.zeros((), dtype)
     empty = ActiveSet(jnp.full(size, -1, jnp.int32), square, square, square[0])
     skipped = jnp.zeros(len(faces), bool)
     first = most_violated(point, empty, skipped)
-    start = _Progress(point, empty, first, zero, skipped, jnp.zeros((), jnp.int32))
-    end = lax.while_loop(
-        lambda progress: (progress.entering >= 0) & (progress.steps < 20 + 6 * size),
-        step,
-        vary_like(start, normals, offsets),
-    )
+    start = _Progress(point, empty, first, zero, skipped)
+    start = vary_like(start, normals, offsets)
+    end = bounded_while(lambda progress: progress.entering >= 0, step, start, 10 + 3 * size)
     held = faces[:, None] == end.active.faces[None]
     upper, lower = jnp.split(
         jnp.sum(jnp.where(held, end.active.multipliers[None], 0), axis=1) * scales, 2

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...._backend.linalg import rows_at
 from ...._backend.pytree import pytree
 from ...._backend.random import unit
-from ...._backend.transforms import if_needed
+from ...._backend.transforms import computed_once, if_needed
 from ...._problem.evaluations import Evaluations
 from ...._problem.points import Points, select
 from ...._problem.space import Space
@@ -224,7 +225,7 @@ def _advanced(
         walk: Walk | None,
         first: Array,
     ) -> Lane:
-        start = _new_start(lane, end, polish, dice, listed, around, box)
+        start = computed_once(_new_start(lane, end, polish, dice, listed, around, box))
         start = start if walk is None else select(walk.active, walk.start(around, box), start)
         users = first & around.opening & (home is not None)
         start = start if home is None else select(users, Start.at(*home, box), start)
@@ -243,13 +244,13 @@ def _advanced(
 
     checked = True if before.check is None else before.check.active
     arrivals = ends.over & ends.at_best & checked
-    finish = jax.tree.map(lambda column: column[jnp.argmax(arrivals)], ends.finish)
+    finish = jax.tree.map(lambda column: rows_at(column, jnp.argmax(arrivals)), ends.finish)
     taken = ends.over[0] & ~lanes.is_users[0] & (walks is None or ~walks.active[0])
     values = jnp.where(ends.over & ends.telling, ends.finish.value, jnp.inf)
     memory = memory._replace(
         lanes=lanes,
         pool=memory.pool
-        and memory.pool.offered(ends.finish.x[jnp.argmin(values)], values.min(), box),
+        and memory.pool.offered(rows_at(ends.finish.x, jnp.argmin(values)), values.min(), box),
         polished=select(taken, best.without_x(), memory.polished),
         finish=select(jnp.any(arrivals), finish, memory.finish),
         home=home,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._backend.linalg import divide, finite
+from ...._backend.linalg import divide, finite, rows_at
 from ..box import Box
 from .model import Model, fits_residuals
 from .precision import PROBES, noise_level, probe_lengths
@@ -91,7 +91,7 @@ class Stencil(NamedTuple):
     def wanted(self, rows: int, box: Box) -> Array:
         """Mark those of the next points that are yet to be evaluated."""
         row = lax.iota(jnp.int32, rows)
-        return (row < self.left(box)) & jnp.isnan(_rows(self.table[:, 0], self.done + row))
+        return (row < self.left(box)) & jnp.isnan(rows_at(self.table[:, 0], self.done + row))
 
     def points(self, rows: int, box: Box) -> Array:
         """Give the next points."""
@@ -99,7 +99,7 @@ class Stencil(NamedTuple):
         count, place = numbers[-1], (self.done + lax.iota(jnp.int32, rows))[:, None]
         offset = jnp.where(place == count + numbers[None], self.second[None], 0)
         offset = jnp.where(place == numbers[None], self.first[None], offset)
-        lengths = jnp.asarray(probe_lengths(box.dtype)).at[place - 2 * count - 1].get(mode="clip")
+        lengths = rows_at(jnp.asarray(probe_lengths(box.dtype)), place - 2 * count - 1)
         probe = lengths * self._probe_direction(box)[None]
         return self.centre[None] + jnp.where(place > 2 * count, probe, offset)
 
@@ -114,8 +114,8 @@ class Stencil(NamedTuple):
 
         def continued(table: Array, rows: Array) -> Array:
             row = lax.iota(jnp.int32, len(table)) - self.done
-            new = (row >= 0) & (row < len(rows)) & _rows(arrived, row)
-            return jnp.where(new[:, None], _rows(rows, row), table)
+            new = (row >= 0) & (row < len(rows)) & rows_at(arrived, row)
+            return jnp.where(new[:, None], rows_at(rows, row), table)
 
         table, residuals = jax.tree.map(continued, (self.table, self.residuals), told[:2])
         places = lax.iota(jnp.int32, len(table))
@@ -136,7 +136,7 @@ class Stencil(NamedTuple):
         if self.residuals is None or last.precision is None:
             return model
         residuals = self.residuals[0]
-        jacobian = finite((_rows(self.residuals, self._numbers(box)) - residuals[None]) / near)
+        jacobian = finite((rows_at(self.residuals, self._numbers(box)) - residuals[None]) / near)
         model = model.of_squares(jacobian, residuals, last, self.centre, box)
         # Fits are many and short, so each inherits the noise, as a share of the residuals' slopes.
         size = jnp.sqrt(jnp.sum(model.curvatures[:, 0]) / 2 + self.values[0])
@@ -175,19 +175,15 @@ class Stencil(NamedTuple):
         """Give the slopes toward the first and the second neighbours, and the curvatures."""
         numbers = self._numbers(box)
         near, far = ((offset * box.per_unit)[:, None] for offset in (self.first, self.second))
-        first = (_rows(table, numbers) - table[:1]) / near
-        second = (_rows(table, numbers[-1] + numbers) - table[:1]) / far
+        first = (rows_at(table, numbers) - table[:1]) / near
+        second = (rows_at(table, numbers[-1] + numbers) - table[:1]) / far
         return first, second, 2 * divide(second - first, far - near)
 
     def _noise(self, box: Box) -> Array:
         rows = 1 + 2 * self._numbers(box)[-1] + lax.iota(jnp.int32, PROBES)
-        return noise_level(_rows(self.table, rows) - self.table[:1])
+        return noise_level(rows_at(self.table, rows) - self.table[:1])
 
 
 def _residuals_noise(noise: Array, value: Array) -> Array:
     """Give the error of residuals that would cause this much in their sum of squares."""
     return divide(noise, 2 * jnp.sqrt(value) + jnp.sqrt(noise))
-
-
-def _rows(table: Array, index: Array) -> Array:
-    return jnp.take(table, index, axis=0, mode="clip")

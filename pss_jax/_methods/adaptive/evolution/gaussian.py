@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._backend.linalg import divide, dot, ridge
+from ...._backend.linalg import divide, dot, ridge, rows_at
+from ...._backend.transforms import computed_once
 from ..box import Box
 
 LARGEST_SIZE = 0.3
@@ -44,9 +45,7 @@ class Weights(NamedTuple):
         below = np.maximum(sums - places * middle + above, 1e-9)
         squared = halves * middle**2 - 2 * middle * sums[halves - 1] + squares[halves - 1]
         table = np.stack([middle, 1 / above, 1 / below, above**2 / np.maximum(squared, 1e-18)], 1)
-        centre, per_better, per_worse, mass = (
-            jnp.asarray(table, dtype).at[count - 1].get(mode="clip")
-        )
+        centre, per_better, per_worse, mass = rows_at(jnp.asarray(table, dtype), count - 1)
         weights = jnp.where(ranks < count, centre - jnp.log(ranks.astype(dtype) + 1), 0)
         return cls(jnp.maximum(weights, 0) * per_better, jnp.minimum(weights, 0) * per_worse, mass)
 
@@ -88,7 +87,7 @@ class Gaussian(NamedTuple):
         x = self.points(z, box)
         inside = jnp.minimum(jnp.maximum(x, box.lower[None]), box.upper[None])
         back = (inside - x) * divide(1, self.units(box))[None]
-        pull = back * divide(1, self.variances)[None]
+        back, pull = computed_once((back, back * divide(1, self.variances)[None]))
         change, excess = _times(pull, self.factor), jnp.sum(pull * back, axis=1)
         return Sample(z + change * divide(excess, jnp.sum(change**2, axis=1))[:, None], excess == 0)
 

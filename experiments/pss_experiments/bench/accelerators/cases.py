@@ -1,0 +1,120 @@
+"""The programs to compile, each a function of many keys, and the limits that they must keep."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import pss_jax
+from pss_functions._messages import require
+from pss_jax import PSS, AdaptivePSS, Problem, pss_run, sweep
+
+from ..._methods import METHODS
+from ..plain import plain_pss
+
+RUNS = 4096
+_EDGE, _TIMES = 5.12, np.linspace(0, 4, 64, dtype=np.float32)
+
+
+class Case(NamedTuple):
+    program: Callable[[Array], Any]  # of a key for each run
+    kernels: float = math.inf  # the most on the GPU
+    cycles: float = math.inf  # the most on the TPU, for each run
+    float64: bool = False  # which only the GPU has
+    spread: bool = False  # over several devices, and from one key
+
+
+def _rastrigin(x: Array, shift: Any = 0.0) -> Array:
+    return jnp.sum((x - shift) ** 2 + 10 - 10 * jnp.cos(2 * np.pi * (x - shift)))
+
+
+def _ringing(p: Array) -> Array:
+    wave = p[0] * jnp.exp(-p[1] * _TIMES) * jnp.cos(p[2] * _TIMES + p[3])
+    return wave + p[4] - np.cos(3 * _TIMES)
+
+
+def _problem(n: int, objective: Any = _rastrigin, **options: Any) -> Problem:
+    return Problem(objective, [-_EDGE] * n, [_EDGE] * n, **options)
+
+
+def _ours(n: int, method: Any, target: float | None = None, **options: Any) -> Any:
+    def run(key: Array) -> tuple[Array, Array]:
+        result = pss_run(key, _problem(n, **options), method, target=target)
+        return result.x, result.fun
+
+    return jax.vmap(run)
+
+
+def _derivative(key: Array) -> Array:
+    def answer(shift: Array) -> Array:
+        return jnp.sum(pss_run(key, _problem(5, args=(shift,)), AdaptivePSS(3000)).x)
+
+    return jax.grad(answer)(jnp.zeros(5))
+
+
+def _evosax(name: str) -> Any:
+    def run(key: Array) -> Array:
+        strategy = getattr(require("evosax.algorithms", "evosax"), name)(30, jnp.zeros(10))
+        params = strategy.default_params
+
+        def generation(state: Any, key: Array) -> tuple[Any, None]:
+            x, state = strategy.ask(key, state, params)
+            return strategy.tell(key, x, jax.vmap(_rastrigin)(x), state, params)[0], None
+
+        first = strategy.init(key, jnp.zeros(10), params)
+        return lax.scan(generation, first, jax.random.split(key, 300))[0].best_solution
+
+    return jax.vmap(run)
+
+
+def _limits(x: Array) -> Array:
+    return 1 - x[:3] - x[3:6] ** 2
+
+
+def _plain(key: Array) -> Array:
+    edge = jnp.full(30, _EDGE)
+    return plain_pss(key, _rastrigin, -edge, edge, PSS(iterations=1000))
+
+
+def peers() -> dict[str, Case]:
+    return {
+        "the paper in plain JAX, n = 30": Case(jax.vmap(_plain)),
+        "evosax's Sep-CMA-ES": Case(_evosax("Sep_CMA_ES")),
+        "evosax's CMA-ES": Case(_evosax("CMA_ES")),
+    }
+
+
+def compared() -> dict[str, Case]:
+    default = AdaptivePSS(9000)
+    return {
+        "PSS, n = 30": Case(_ours(30, PSS(iterations=1000)), 11, 85),
+        "the same with a target": Case(_ours(30, PSS(iterations=1000), 1e-3), 17, 95),
+        "AdaptivePSS": Case(_ours(10, default), 87, 600),
+        "with three constraints": Case(_ours(10, default, constraints=_limits), 165, 3000),
+        "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 110, 3000),
+        "a fit of 64 points, n = 5": Case(
+            _ours(5, AdaptivePSS(720), objective=_ringing, least_squares=True), 80, 1000
+        ),
+    }
+
+
+def checked(devices: Any) -> dict[str, Case]:
+    """Give the other programs that must compile, and never wait for the host."""
+    variants = {name for name in pss_jax.__all__ if name in METHODS} - {"PSS", "AdaptivePSS"}
+    methods = {name: METHODS[name]() for name in sorted(variants)}
+    methods["Sequential"] = pss_jax.Sequential([PSS(), pss_jax.LocalBestPSS()])
+    methods["Islands"] = pss_jax.Islands([PSS(), pss_jax.LevyPSS()])
+
+    def spread(key: Array) -> Array:
+        return sweep(key, _problem(10), PSS(), runs=RUNS, devices=devices).fun
+
+    return {name: Case(_ours(10, method)) for name, method in methods.items()} | {
+        "gradients, n = 30": Case(_ours(30, AdaptivePSS(3000), gradient=True)),
+        "a derivative of the answer": Case(jax.vmap(_derivative)),
+        "a sweep over four devices": Case(spread, spread=True),
+        "float64": Case(_ours(10, AdaptivePSS(9000), constraints=_limits), float64=True),
+    }
