@@ -42,7 +42,7 @@ def rows_at(table: Array, index: Array) -> Array:
     gathered = functools.partial(jnp.take, axis=0, mode="clip")
     if table.size * index.size > _MOST_FOR_SUM:
         return gathered(table, index)
-    return lax.platform_dependent(table, index, cpu=gathered, default=_summed_rows)
+    return lax.platform_dependent(table, index, tpu=_summed_rows, default=gathered)
 
 
 def _summed_rows(table: Array, index: Array) -> Array:

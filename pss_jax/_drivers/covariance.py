@@ -36,7 +36,7 @@ class Constraints(NamedTuple):
 class Scatter(NamedTuple):
     """What the residuals say of their noise."""
 
-    count: Array
+    points: Array
     stiffness: Array  # the mean second derivative of the loss
     spread: Array  # that derivative's variance, over its squared mean
 

@@ -83,7 +83,11 @@ def measured(
             _, loss, f_scale = plan.weighing
             tables = slopes.objective, own, plan.weighing.counted(len(own), np)
             linear = *map(padded, tables), f_scale, np.clip(10 * slopes.errors, 1e-13, 1e-3)
-            static = {"loss": loss, "absolute": plan.absolute_sigma, "tuning": QUICK_TO_COMPILE}
+            static: Any = {
+                "loss": loss,
+                "absolute": plan.absolute_sigma,
+                "tuning": QUICK_TO_COMPILE,
+            }
             found = call(_of_residuals, linear, *shared, **static)
     return Measured(jax.tree.map(np.array, found), own, slopes.objective)
 
@@ -106,5 +110,6 @@ def _of_residuals(
 
 
 def _of_likelihood(curvature: Any, x: Any, variables: Variables, constraints: Any) -> Estimate:
-    fit = Linearised.of_likelihood(x, *curvature, variables.fitted)
+    hessian, gradient, precision = curvature
+    fit = Linearised.of_likelihood(x, hessian, gradient, precision, variables.fitted)
     return estimate(fit, variables, constraints)

@@ -86,3 +86,11 @@ def test_adaptive_pss_solves_a_slanted_valley_in_evosax():
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         state, _ = jax.lax.scan(step, method.init(KEY, params), jax.random.split(KEY, 300))
     np.testing.assert_allclose(state.best_solution, [0.6, 0.2, 0.2, 0.2], atol=1e-5)
+
+
+def test_evosax_gives_its_best_solution_in_the_templates_shape():
+    method = evosax.PSS(4, {"w": jnp.zeros((2, 1))}, lower=-1, upper=1)
+    params = method.default_params
+    x, state = method.ask(KEY, method.init(KEY, params), params)
+    state, _ = method.tell(KEY, x, jnp.array([3.0, 1.0, 2.0, 4.0]), state, params)
+    np.testing.assert_array_equal(method.get_best_solution(state)["w"], x["w"][1])

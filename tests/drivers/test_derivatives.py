@@ -296,3 +296,24 @@ def test_no_tracer_is_kept():
     with jax.checking_leaks():
         assert least(0.8) == pytest.approx(0.98, abs=1e-3)
         assert jax.jit(jax.grad(least))(0.8) == pytest.approx(1.2, abs=1e-2)
+
+
+def test_a_custom_vjps_rule_runs_at_full_precision():
+    matrix, seen = np.array([[2.0, 1.0], [0.0, 1.0]]), set()
+
+    @jax.custom_vjp
+    def mapped(x):
+        return matrix @ x
+
+    def backward(_, cotangent):
+        seen.add(jax.config.jax_default_matmul_precision)
+        return (cotangent @ matrix,)
+
+    mapped.defvjp(lambda x: (mapped(x), None), backward)
+
+    def answer(shift):
+        problem = Problem(lambda x: jnp.sum((mapped(x - shift) - 1) ** 2), [-3, -3], [3, 3])
+        return pss_run(KEY, problem, AdaptivePSS(600)).x
+
+    np.testing.assert_allclose(jax.jacrev(answer)(jnp.zeros(2)), np.eye(2), atol=1e-6)
+    assert seen == {"highest"}

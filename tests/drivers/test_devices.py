@@ -11,6 +11,8 @@ import pytest
 import pss_functions
 from helpers import KEY, METHODS, output_of, python, sphere
 from pss_jax import PSS, AdaptivePSS, Problem, Record, pss_run, sweep
+from pss_jax._backend import linalg
+from pss_jax._drivers import loop
 
 PREAMBLE = """
         import dataclasses, json, sys
@@ -165,14 +167,11 @@ CASES["composition"] = "cec2017_f30", METHODS["PSS"]
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(("name", "method"), CASES.values(), ids=CASES)
-def test_an_accelerator_gets_one_loop_in_32_bits(platform, name, method):
+def test_an_accelerator_gets_32_bits_and_no_call_to_the_host(platform, name, method):
     with jax.enable_x64(False):
         problem = pss_functions.get(name, 10)
         for entry in pss_run, lambda *job: sweep(*job, runs=4):
             text = lowered(platform, entry, problem, method)
-            # JAX 0.12 sends a GPU's cumulative sum as one operation, with a loop as its definition.
-            text = re.sub(r"func.func private @chlo.scan.*?\n  }", "", text, flags=re.S)
-            assert text.count("stablehlo.while") == 1
             targets = set(re.findall(r"custom_call @(\w+)", text))
             assert not {t for t in targets if re.search("callback|lapack|cpu", t)}
             assert "optimization_barrier" not in text
@@ -192,6 +191,50 @@ def test_matrix_products_keep_full_precision_unless_the_user_chooses(budget):
     assert coarse_products(AdaptivePSS(budget), **rules) == 0
     with jax.default_matmul_precision("bfloat16"):
         assert coarse_products(PSS()) == 1
+
+
+def test_checking_the_stop_rules_less_often_changes_no_result(monkeypatch):
+    def runs():
+        jax.clear_caches()
+        options = {"runs": 6, "patience": 4, "record": Record(populations=True)}
+        return [sweep(KEY, PROBLEM, PSS(10, iterations), **options) for iterations in (5, 40)]
+
+    expected = runs()
+    monkeypatch.setattr(loop, "by_platform", lambda cpu, accelerator: np.int32(accelerator - 2))
+    jax.tree.map(np.testing.assert_array_equal, runs(), expected)
+
+
+@pytest.mark.parametrize("shapes", [((3,), (3,)), ((2, 3), (3,)), ((3,), (3, 4)), ((2, 3), (3, 4))])
+def test_the_accelerators_products_and_rows_are_numpys(shapes):
+    a, b = (np.random.default_rng(0).normal(size=shape) for shape in shapes)
+    np.testing.assert_allclose(linalg._summed_product(a, b), a @ b)
+    b[0], index = np.nan, np.array([[2, 7], [1, -1]])
+    np.testing.assert_array_equal(linalg._summed_rows(b, index), b.take(index, 0, mode="clip"))
+
+
+def test_minimize_steps_on_the_cpu_and_leaves_the_objective_its_device():
+    script = """
+        from pss_jax import minimize
+        from pss_jax._host import steps
+
+        seen, tell = set(), steps.tell
+
+        def watched(state, *others):
+            told = tell(state, *others)
+            seen.update(("search", device.id) for device in told[0].best.x.devices())
+            return told
+
+        def cost(x):
+            seen.update(("objective", device.id) for device in jax.numpy.zeros(()).devices())
+            return float(x[0])
+
+        steps.tell = watched
+        with jax.default_device(jax.devices()[1]):
+            seed = jax.device_put(key, jax.devices()[1])
+            minimize(cost, [(0, 1)], method=PSS(4, 2), seed=seed)
+        assert seen == {("search", 0), ("objective", 1)}, seen
+    """
+    output_of(python(PREAMBLE + SET_UP + script, JAX_NUM_CPU_DEVICES="2"))
 
 
 def test_the_cpu_gets_its_own_tuning():

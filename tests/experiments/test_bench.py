@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pss_experiments.bench import cutest
+from pss_experiments.bench.accelerators.reading import Program
 from pss_experiments.bench.ask_and_tell import least_values
 from pss_experiments.bench.black_box_peers import PEERS, peers_of
 from pss_experiments.bench.black_boxes import (
@@ -142,3 +143,23 @@ def test_a_local_solver_and_ours_are_judged_by_their_best_feasible_value():
     case = cutest.Case("bowl", "constraints", parts, np.zeros(2), np.full(2, -9), np.full(2, 9))
     assert cutest.local(case) == (pytest.approx(5, abs=1e-4), True)
     assert [cutest.verdict(value, 5, case) for value in (4.9, 5, 5.1)] == ["won", "level", "lost"]
+
+
+def test_a_generations_cost_is_read_from_a_compiled_program():
+    text = """
+%inner (p: f32[8]) -> f32[8] {
+  ROOT %a = f32[8]{0} fusion(%p), calls=%f, backend_config={"estimated_cycles":"5"}
+}
+%generation (p: f32[8]) -> f32[8] {
+  %p = f32[8]{0} parameter(0)
+  %b = (f32[2,3]{1,0}, pred[4]{0}) fusion(%p), calls=%f
+  %c = f32[] copy(%p)
+  ROOT %w = f32[8]{0} while(%p), body=%inner, backend_config={"known_trip_count":{"n":"3"}}
+}
+%checked (p: f32[8]) -> f32[8] {
+  ROOT %w = f32[8]{0} while(%p), body=%generation, backend_config={"known_trip_count":{"n":"16"}}
+}
+ENTRY %main (p: f32[8]) -> f32[8] {
+  ROOT %w = f32[8]{0} while(%p), body=%checked
+}"""
+    assert Program(text).generation() == (3, 5, 1 / 16, 32 + 24 + 4 + 4, 5)

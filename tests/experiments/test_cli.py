@@ -166,8 +166,12 @@ def test_reproduce_runs_the_experiment_named(command, tmp_path):
     assert (page.count("<img"), page.count("in the global basin")) == (8, 1)
 
 
-# A notebook runs "speed", and "cutest" needs a package whose import takes minutes.
-@pytest.mark.parametrize("part", [part for part in BENCHMARKS if part not in ("speed", "cutest")])
+# A notebook runs "speed", and `make accelerators` has the compilers. "cutest" needs a package whose
+# import takes minutes.
+ELSEWHERE = "speed", "accelerators", "cutest"
+
+
+@pytest.mark.parametrize("part", [part for part in BENCHMARKS if part not in ELSEWHERE])
 def test_each_benchmark_runs(command, part):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # for evosax
         code, output, errors = command(f"bench {part} --quick")

@@ -12,9 +12,11 @@ import pytest
 
 import pss_functions
 from pss_experiments import paper
+from pss_experiments._methods import named
+from pss_experiments._solving import Loaded
 from pss_experiments.study import _runner, report, run_study
 from pss_experiments.study.spec import read_study
-from pss_jax import PSS, sweep
+from pss_jax import PSS, Problem, sweep
 
 STUDY = """title = "Größen <b>"
 runs = 8
@@ -342,3 +344,56 @@ def test_the_papers_studies_are_sound_and_fair():
     for study in map(read_study, files):
         assert np.all([cell.method.evaluations == study.evaluations for cell in study.cells])
     assert [file.stem for file in paper.select(["Table 2"])] == ["table_2", "table_2_shifted"]
+
+
+HILL = """import jax.numpy as jnp
+from pss_jax import Problem
+
+def height(x):
+    return 7 - jnp.sum((x - 0.3) ** 2)
+
+hill = Problem(height, [-1, 0], [1, 9], integer=[False, True], maximize=True,
+               constraints=lambda x: 0.5 - x[0])
+"""
+RIVALS = """runs = 3
+evaluations = 600
+[[problems]]
+name = "hill.py:hill"
+optimum = 6.87
+[[methods]]
+name = ["evosax.Sep_CMA_ES", "evosax.DifferentialEvolution", "scipy.differential_evolution"]
+population = 10
+"""
+
+
+def test_rivals_share_the_budget_and_a_problem_of_ones_own_has_errors(tmp_path):
+    (tmp_path / "hill.py").write_text(HILL)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        run_study(written(tmp_path, RIVALS), tmp_path / "out")
+    rows = table(tmp_path / "out")
+    assert len(rows) == 9 and {row["evaluations"] for row in rows} == {"600"}
+    for row in rows:
+        assert float(row["error"]) == pytest.approx(6.87 - float(row["value"]))
+        assert -1e-12 <= float(row["error"]) < 0.05 and row["feasible"] == "True"
+    with pytest.warns(UserWarning, match="beat the optimum"):  # and no run is done again
+        run_study(written(tmp_path, RIVALS.replace("6.87", "6")), tmp_path / "out")
+    assert [row["value"] for row in table(tmp_path / "out")] == [row["value"] for row in rows]
+
+
+def test_scipys_differential_evolution_makes_exactly_the_calls_of_its_budget():
+    calls = []
+
+    def flat(x):
+        calls.append(float(x[0]))
+        return 0.0
+
+    method = named("scipy.differential_evolution").with_budget(150)
+    result = Loaded(Problem(flat, [2], [3]), jit=False).solve(0, method, 1, history=True).result
+    assert (
+        len(calls) == 150 and result.history.shape == (1, 5) and 2 <= min(calls) < max(calls) <= 3
+    )
+
+
+def test_a_markdown_fence_is_named(tmp_path):
+    with pytest.raises(ValueError, match="Markdown fence"):
+        read_study(written(tmp_path, f"\n```toml\n{STUDY}```\n"))

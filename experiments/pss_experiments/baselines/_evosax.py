@@ -40,7 +40,7 @@ class Evosax(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("spread", self.spread, np.finfo(np.float32).eps)
+        check_number("spread", self.spread, 1e-7)
         takes = inspect.signature(_kind(self.strategy)).parameters
         if self.learning_rate is not None and "optimizer" not in takes:
             raise ValueError(f"{self.strategy} has no learning_rate")

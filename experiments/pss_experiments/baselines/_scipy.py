@@ -36,7 +36,7 @@ class DifferentialEvolution(Method):
     def _refuse(self, *args: Any) -> NoReturn:
         raise TypeError("SciPy's differential evolution is only for `pss-jax run` and studies")
 
-    start = propose = update = _refuse
+    start = propose = update = _refuse  # type: ignore[assignment]
 
     def solve(self, key: Any, problem: Problem, runs: int, compiles: bool) -> Result:
         space = Space.of(problem)
@@ -46,9 +46,15 @@ class DifferentialEvolution(Method):
         fun = history[:, -1]
         status = np.where(violation > 0, Status.INFEASIBLE, Status.FINISHED)
         status = np.where(np.isfinite(fun), status, Status.NOT_FINITE)
-        counts = np.full(runs, self.evaluations), np.full(runs, self.iterations)
-        fields: Any = space.unravel(x), fun, violation, status == Status.FINISHED, status, *counts
-        return Result(*fields, history, maximize=problem.maximize)  # type: ignore[misc,arg-type]
+        fields: Any = {
+            "x": space.unravel(x),
+            "fun": fun,
+            "violation": violation,
+            "history": history,
+        }
+        fields |= {"nfev": np.full(runs, self.evaluations), "nit": np.full(runs, self.iterations)}
+        fields |= {"success": status == Status.FINISHED, "status": status}
+        return Result(**fields, maximize=problem.maximize)
 
     def _run(self, key: Any, space: Space, evaluate: Evaluate) -> tuple[Any, list[float], float]:
         from scipy import optimize, stats

@@ -9,6 +9,7 @@ import dataclasses
 import math
 import multiprocessing
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
@@ -25,7 +26,7 @@ from .processes import Processes
 class OnDask(OnExecutor):
     def __init__(self, functions: Functions, deadline: Deadline, executor: Any, timeout: float):
         super().__init__(functions, deadline, executor, main=False)
-        self._timeout = timeout
+        self._timeout, self._once = timeout, _once()
         self._suspected: set[int] = set()  # evaluations that a worker died with
         self._package = Package(functions) if timeout < math.inf or deadline.is_set else None
 
@@ -36,7 +37,7 @@ class OnDask(OnExecutor):
 
     def _submit(self, job: tuple[int, np.ndarray]) -> Future[Any]:
         if self._package is None:
-            return self._workers.submit(self._call, job, pure=False)  # type: ignore[no-any-return]
+            return self._workers.submit(self._once, self._call, job, pure=False)  # type: ignore[no-any-return]
         # Only the child imports the user's code.
         constraints = [c._replace(function=abs, args=()) for c in self.functions.constraints]
         outline = Functions(abs, (), constraints, 0, self.functions.settings)
@@ -47,7 +48,7 @@ class OnDask(OnExecutor):
         if isinstance(error, _SettingsDiffer) and self._package is not None:
             self._package.add(*error.args)
             return None
-        if type(error).__name__ != "KilledWorker":
+        if type(error).__name__ not in ("KilledWorker", "Retried"):
             raise error
         if number in self._suspected:
             return "crash: its Dask worker died"
@@ -61,6 +62,26 @@ class OnDask(OnExecutor):
 
 class _SettingsDiffer(Exception):
     """Asks the client for the values of the settings that it names."""
+
+
+def _once() -> Callable[..., Answer]:
+    """Make a function that travels by value, so that the workers need not import JAX for it."""
+
+    class Retried(Exception):
+        pass
+
+    def deaths(dask_scheduler: Any, key: Any) -> int:
+        return getattr(dask_scheduler.tasks.get(key), "suspicious", 0)
+
+    def evaluate(call: Any, job: tuple[int, np.ndarray]) -> Any:
+        """By default, Dask would let a crashing point kill four workers before it told us."""
+        from distributed import get_client, get_worker
+
+        if get_client().run_on_scheduler(deaths, key=get_worker().get_current_task()):
+            raise Retried
+        return call(job)
+
+    return evaluate
 
 
 @dataclasses.dataclass

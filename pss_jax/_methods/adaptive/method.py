@@ -19,10 +19,12 @@ from ..._problem.problem import Problem
 from ..._problem.space import Space
 from ..method import Method
 from ..state import Findings, State, unevaluated
+from ..told import constraint_table
 from .agreement import Agreement
 from .box import Box
 from .magnitudes import Magnitudes
-from .noise import SEARCHING, Race, phase
+from .noise import SEARCHING, Race, phase, until_comparing
+from .restoration import STEPS, Restoration
 from .shares import NOBODY, Shares
 from .stage import Proposal, Report, Stage, answered, new_best
 from .stages import short_budget, stages_for
@@ -39,6 +41,7 @@ class Memory(NamedTuple):
     shares: Shares | None  # None where one stage runs alone
     agreement: Agreement
     race: Race | None  # None without noise
+    restoration: Restoration | None  # None unless there are constraints too
 
 
 @pytree
@@ -145,6 +148,7 @@ class AdaptivePSS(Method):
             shares=Shares.opening(terms, box) if len(stages) > 1 else None,
             agreement=Agreement.blank(),
             race=Race.blank(space) if space.noisy else None,
+            restoration=Restoration.blank(space),
         )
 
     def region(self, state: State) -> tuple[Array, Array]:
@@ -232,8 +236,13 @@ class AdaptivePSS(Method):
         race = race.after(told.best, box.snap(memory.candidates), points, arrived)
         told = race.reported(state, told, points, arrived)
 
-        following, (stage, view) = phase(told.generation, total), self._explorer(told)
+        schedule = told.generation, total, self.population
+        following, (stage, view) = phase(*schedule), self._explorer(told)
         centre = _unstretched(stage.centre(view, Box.around(view.space)), view.space)
+        if memory.restoration is not None:
+            wait = until_comparing(*schedule)[0]
+            told = told.replace(memory=self._restoring(state, told.memory, batch, centre, wait))
+            centre = told.memory.restoration.x
         paused = race.candidates(following, centre, self.population), NOBODY
         searched = told.memory.candidates, told.memory.owners
         candidates, owners = select(following == SEARCHING, searched, paused)
@@ -241,8 +250,24 @@ class AdaptivePSS(Method):
         memory = told.memory._replace(candidates=candidates, owners=owners, race=race)
         return vary_like(told.replace(memory=memory), state)
 
+    def _restoring(
+        self, before: State, memory: Memory, batch: Evaluations, centre: Array, wait: Array
+    ) -> Memory:
+        """Give the first row to the restoration, if a comparison is due within `wait`."""
+        box, rows = Box.around(before.space), slice(self.population)
+        values, restoration = constraint_table(batch, box), memory.restoration
+        assert values is not None and restoration is not None
+        regional = np.array([stage.has_region for stage in self._stages(box)] + [False])
+        drawn = jnp.asarray(regional)[answered(before.memory.owners, batch, NOBODY)[rows]]
+        restoration = restoration.learnt(batch.x[rows], values[rows], drawn, box)
+        restoration = restoration.stepped(values[0], centre, wait >= STEPS, box)
+        taken = (np.arange(self.population) == 0) & (wait <= STEPS)
+        usual: Any = memory.candidates, memory.owners
+        candidates, owners = select(taken, (restoration.x[None], NOBODY), usual)
+        return memory._replace(candidates=candidates, owners=owners, restoration=restoration)
+
     def _repeats(self, generation: Array) -> Array:
-        return phase(generation, self._generations) != SEARCHING
+        return phase(generation, self._generations, self.population) != SEARCHING
 
 
 def _view(stage: Stage, state: State, memory: Any) -> State:

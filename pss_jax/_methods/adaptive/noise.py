@@ -16,18 +16,26 @@ from ..state import State, unevaluated
 SEARCHING, COMPARING, ESTIMATING = range(3)
 _PAUSES = 20  # in a run, unless that leaves less than
 _SHORTEST_PERIOD = 25  # generations from one to the next
-_LAST_SHARE = 0.02  # of the generations, for the last estimate
+_LAST_PART = 50  # of the generations, for the last estimate
+_ENOUGH_DRAWS = 60  # for it, if those are at most a tenth of the budget
 _MORE_FAILURES = 0.3  # a share of its draws, by which a contender loses whatever its mean
 
 
-def phase(generation: Array, total: Array) -> Array:
-    """Say what a generation is for. The pauses are counted back from the end of the run."""
-    last = jnp.maximum(_LAST_SHARE * total.astype(float), 1).astype(jnp.int32)
+def phase(generation: Array, total: Array, population: int) -> Array:
+    """Say what a generation is for."""
+    wait, period = until_comparing(generation, total, population)
+    estimating = (wait < 0) | (wait == period - 1)
+    kind = jnp.where(estimating, ESTIMATING, jnp.where(wait == 0, COMPARING, SEARCHING))
+    return jnp.where(generation == 0, SEARCHING, kind).astype(jnp.int32)
+
+
+def until_comparing(generation: Array, total: Array, population: int) -> tuple[Array, Array]:
+    """Count the generations, below 0 after the last comparison. Also give their period."""
+    enough = jnp.minimum(-(-_ENOUGH_DRAWS // population), total // 10)
+    last = jnp.maximum(jnp.maximum(total // _LAST_PART, enough), 1)
     period = jnp.maximum(total // _PAUSES, _SHORTEST_PERIOD)
     before = total - 1 - generation % total - last
-    estimating = (before < 0) | (before % period == period - 1)
-    kind = jnp.where(estimating, ESTIMATING, jnp.where(before % period == 0, COMPARING, SEARCHING))
-    return jnp.where(generation == 0, SEARCHING, kind).astype(jnp.int32)
+    return jnp.where(before < 0, before, before % period), period
 
 
 class Estimate(NamedTuple):
@@ -37,10 +45,12 @@ class Estimate(NamedTuple):
     mean: Array
     squares: Array
     failures: Array
+    least: Array
+    most: Array
 
     @classmethod
     def blank(cls) -> "Estimate":
-        return cls(*jnp.zeros(4, float))
+        return cls(*jnp.array([0, 0, 0, 0, jnp.inf, -jnp.inf], float))
 
     @classmethod
     def of(cls, values: Array, marked: Array) -> "Estimate":
@@ -50,22 +60,36 @@ class Estimate(NamedTuple):
         count = jnp.sum(marked, axis=-1, dtype=values.dtype)
         mean = jnp.sum(jnp.where(marked, values, 0), axis=-1) / jnp.maximum(count, 1)
         deviations = jnp.where(marked, values - mean[..., None], 0)
-        return cls(count, mean, jnp.sum(deviations**2, axis=-1), failures)
+        least = jnp.min(values, axis=-1, where=marked, initial=jnp.inf)
+        most = jnp.max(values, axis=-1, where=marked, initial=-jnp.inf)
+        return cls(count, mean, jnp.sum(deviations**2, axis=-1), failures, least, most)
 
     def joined(self, other: "Estimate") -> "Estimate":
         count, gap = self.samples + other.samples, other.mean - self.mean
         share = other.samples / jnp.maximum(count, 1)
         squares = self.squares + other.squares + gap**2 * share * self.samples
-        return Estimate(count, self.mean + share * gap, squares, self.failures + other.failures)
+        ends = jnp.minimum(self.least, other.least), jnp.maximum(self.most, other.most)
+        failures = self.failures + other.failures
+        return Estimate(count, self.mean + share * gap, squares, failures, *ends)
 
     @property
     def failure_rate(self) -> Array:
         return self.failures / (self.samples + self.failures)
 
-    @property
-    def standard_error(self) -> Array:
-        variance = jnp.where(self.samples > 1, self.squares / (self.samples - 1), jnp.nan)
-        return jnp.sqrt(variance / self.samples)
+    def standard_error(self, jump: Array) -> Array:
+        """Widen the usual one, so that 1.96 of them cover 95% also for few or lopsided draws.
+
+        A sample that has missed a long tail has both too low a mean and too small a variance. So
+        imagined draws are added at its extremes, as Agresti and Coull do for proportions. The
+        factors come from simulating normal, exponential, log-normal, Poisson and binary draws.
+        """
+        above, below = self.most - self.mean, self.mean - self.least
+        imagined = jnp.maximum(above, below) ** 2 / 2 + 2 * (above - below) ** 2
+        imagined = jnp.where(self.most > self.least, imagined, 2 * jump**2)
+        squares = self.squares * (1 + 1.5 / self.samples) + imagined
+        return jnp.sqrt(
+            jnp.where(self.samples > 1, squares / (self.samples - 1), jnp.nan) / self.samples
+        )
 
 
 class Race(NamedTuple):
@@ -73,12 +97,13 @@ class Race(NamedTuple):
     winner: Array
     chosen: Array  # whether there has been a comparison; until then the luckiest wins
     estimate: Estimate  # at the winner
+    jump: Array  # by which a draw may differ, though those at the winner have all been equal
     kind: Array  # of the next batch; a larger budget moves the pauses, but not what was asked
 
     @classmethod
     def blank(cls, space: Space) -> "Race":
-        nothing = unevaluated(space)
-        return cls(nothing, nothing.x, jnp.zeros((), bool), Estimate.blank(), jnp.int32(SEARCHING))
+        nothing, no, zero = unevaluated(space), jnp.zeros((), bool), jnp.zeros((), float)
+        return cls(nothing, nothing.x, no, Estimate.blank(), zero, jnp.int32(SEARCHING))
 
     def candidates(self, kind: Array, centre: Array, rows: int) -> Array:
         """Fill a batch of either pause. `centre` is where the search has settled on average."""
@@ -89,10 +114,22 @@ class Race(NamedTuple):
         """Take in a batch of any phase, whose rows are in the order asked."""
         yes, joined = jnp.ones((), bool), self.estimate.joined(Estimate.of(batch.value, arrived))
         winner, kind = jnp.where(self.chosen, self.winner, luckiest.x), self.kind
-        searched = Race(luckiest, winner, self.chosen, self.estimate, kind)
-        compared = Race(luckiest, asked[_winning_row(batch, arrived)], yes, Estimate.blank(), kind)
-        estimated = Race(luckiest, self.winner, yes, joined, kind)
+        race = self._replace(luckiest=luckiest, jump=self._jump(batch.value, arrived))
+        searched = race._replace(winner=winner)
+        best = asked[_winning_row(batch, arrived)]
+        compared = race._replace(winner=best, chosen=yes, estimate=Estimate.blank())
+        estimated = race._replace(chosen=yes, estimate=joined)
         return select(kind == SEARCHING, searched, select(kind == COMPARING, compared, estimated))
+
+    def _jump(self, values: Array, arrived: Array) -> Array:
+        """Take the last range of one point's draws, and at first the least gap between values."""
+        ranges = (own := _of_contenders(values, arrived)).most - own.least
+        rises = jnp.where(arrived, values, jnp.inf) - jnp.min(
+            values, where=arrived, initial=jnp.inf
+        )
+        gap = jnp.min(rises, where=rises > 0, initial=jnp.inf)
+        first = jnp.where((self.jump == 0) & (gap < jnp.inf), gap, self.jump)
+        return jnp.where((self.kind != SEARCHING) & (ranges.max() > 0), ranges.max(), first)
 
     def reported(self, before: State, told: State, batch: Points, arrived: Array) -> State:
         """Make the last estimate the state's best point. Until there is one, it is the luckiest."""
@@ -101,7 +138,7 @@ class Race(NamedTuple):
         estimated = (
             batch.take(row)._replace(value=self.estimate.mean),
             before.generation * len(arrived) + row,
-            self.estimate.standard_error,
+            self.estimate.standard_error(self.jump),
         )
         last, lucky = ((s.best, s.best_evaluation, before.standard_error) for s in (before, told))
         earlier = select(jnp.isnan(before.standard_error), lucky, last)  # type: ignore[arg-type]
@@ -112,10 +149,8 @@ class Race(NamedTuple):
 
 def _winning_row(batch: Points, arrived: Array) -> Array:
     """The centre has had no luck to lose, so another wins only by over two standard errors."""
-    rows = len(arrived)
-    own = (lax.iota(jnp.int32, rows)[None] % 3 == lax.iota(jnp.int32, 3)[:, None]) & arrived[None]
-    estimates = Estimate.of(jnp.broadcast_to(batch.value, own.shape), own)
-    (count, means, squares, _), rates = estimates, estimates.failure_rate
+    own, estimates = _rows_of_contenders(arrived), _of_contenders(batch.value, arrived)
+    (count, means, squares, *_), rates = estimates, estimates.failure_rate
     variance = jnp.sum(squares) / jnp.maximum(jnp.sum(count) - 3, 1)
     error = jnp.sqrt(2 * variance / jnp.maximum(count[0], 1))
     reliable = (count > 0) & (rates <= jnp.nanmin(rates) + _MORE_FAILURES)
@@ -124,3 +159,13 @@ def _winning_row(batch: Points, arrived: Array) -> Array:
     if batch.violation is not None:
         violations = jnp.min(jnp.where(own, batch.violation[None], jnp.inf), axis=1)
     return Points(batch.x, means, violations).leader()
+
+
+def _rows_of_contenders(arrived: Array) -> Array:
+    turns = lax.iota(jnp.int32, len(arrived)) % 3
+    return (turns[None] == lax.iota(jnp.int32, 3)[:, None]) & arrived[None]
+
+
+def _of_contenders(values: Array, arrived: Array) -> Estimate:
+    own = _rows_of_contenders(arrived)
+    return Estimate.of(jnp.broadcast_to(values, own.shape), own)

@@ -1,11 +1,11 @@
-"""A noisy answer stays honest when the budget grows, and when draws fail."""
+"""A noisy answer stays honest whatever the budget, the noise and the constraints."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from helpers import KEY
-from pss_jax import AdaptivePSS, Problem, minimize, sweep
+from pss_jax import AdaptivePSS, Problem, Status, minimize, sweep
 
 
 def mean(x):
@@ -28,3 +28,42 @@ def test_an_answer_says_how_often_it_fails():
     runs = sweep(KEY, problem, AdaptivePSS(1500), runs=50)
     unsafe = np.asarray(runs.x[:, 0] > 0)
     assert np.all(runs.failure_rate[unsafe] > 0.5) and np.mean(unsafe) < 0.5
+
+
+NOISES = {
+    "normal": jax.random.normal,
+    "exponential": lambda key: jax.random.exponential(key) - 1,
+    "log-normal": lambda key: jax.random.lognormal(key, 0.8) - np.exp(0.32),
+    "counts": lambda key: jnp.floor(jax.random.exponential(key)) - 1 / (np.e - 1),
+    "pass or fail": lambda key: (jax.random.uniform(key) < 0.3).astype(float) - 0.3,
+}
+
+
+def test_intervals_cover_with_skewed_and_discrete_noise():
+    def problem(kind):
+        def noisy(x, key):
+            return mean(x) + jax.lax.switch(kind, list(NOISES.values()), key)
+
+        return Problem(noisy, [-5], [5], stochastic=True)
+
+    runs = sweep(KEY, problem, AdaptivePSS(600), over=np.arange(len(NOISES)), runs=2000)
+    covered = np.mean(abs(runs.fun - mean(runs.x)) <= 1.96 * runs.standard_error, axis=1)
+    assert np.all((covered > 0.93) & (covered < 0.97)), covered
+
+
+def test_equal_draws_are_no_evidence_that_a_target_is_reached():
+    def fails(x, key):
+        return (jax.random.uniform(key) < 0.15 + x[0] ** 2).astype(float)
+
+    problem = Problem(fails, [-1], [1], stochastic=True)
+    runs = sweep(KEY, problem, AdaptivePSS(2000, 6), runs=300, target=0.05)
+    assert np.all(runs.standard_error > 0) and not np.any(runs.status == Status.TARGET_REACHED)
+
+
+def test_a_curved_equality_does_not_spoil_the_answer(precision):
+    rules = {"constraints": lambda x: 2 - x[2], "equalities": lambda x: x[0] - x[1] ** 2}
+    problem = Problem(
+        lambda x, key: mean(x) + jax.random.normal(key), [-5] * 3, [5] * 3, stochastic=True, **rules
+    )
+    runs = sweep(KEY, problem, AdaptivePSS(5000), runs=40)
+    assert np.all(runs.success) and np.quantile(mean(runs.x) - 1, 0.9) < 0.3

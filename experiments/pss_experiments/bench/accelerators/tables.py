@@ -78,7 +78,7 @@ def _measured(case: Case, devices: Any) -> Measured:
     mesh = Mesh(devices if case.spread else devices[:1], ("runs",))
     shape = (2,) if case.spread else (RUNS, 2)
     keys = jax.ShapeDtypeStruct(shape, np.uint32, sharding=NamedSharding(mesh, PartitionSpec()))
-    options = {"xla_gpu_autotune_level": 0} if devices[0].platform == "gpu" else None
+    options: Any = {"xla_gpu_autotune_level": 0} if devices[0].platform == "gpu" else None
     began = time.process_time()
     with jax.enable_x64(case.float64):
         compiled = jax.jit(case.program).lower(keys).compile(options)

@@ -86,7 +86,7 @@ def at_wall(gradient: Array, curvatures: Array) -> Array:
     return jnp.minimum(_AT_WALL, divide(abs(gradient), curvatures))
 
 
-def pressed_walls(gradient: Array, room: Limits, near: Array) -> tuple[Array, Array]:
+def pressed_walls(gradient: Array, room: Limits, near: Array | float) -> tuple[Array, Array]:
     """Give the step to the wall that lies downhill, and whether each variable is at it."""
     wall = jnp.where(gradient > 0, room.low, room.high)
     return wall, (abs(wall) <= near) & (gradient != 0)
