@@ -33,11 +33,13 @@ class Checkpointer:
     def resumes(self) -> bool:
         return self._source is not None
 
-    def resume(self, fresh: State, evaluator: Evaluator, any_seed: bool) -> tuple[State, Log]:
+    def resume(
+        self, fresh: State, stepping: Method, evaluator: Evaluator, any_seed: bool
+    ) -> tuple[State, Log]:
         """Return what the file holds, if there is one, having checked that it is this run's."""
         if self._source is None:
             return fresh, Log(record={} if self._record else None)
-        state, stored = checkpoint.read(self._source, fresh, self.method)
+        state, stored = checkpoint.read(self._source, fresh, self.method, stepping)
         if "history" not in stored or "compiled" not in stored:
             raise checkpoint.mismatch(self._source, "minimize did not write it")
         if not any_seed and not np.array_equal(state.key, fresh.key):
@@ -52,7 +54,7 @@ class Checkpointer:
             hint = "" if state.space.noisy else " (if that is noise, pass noisy=True)"
             raise checkpoint.mismatch(self._source, found.difference + hint)
         self._written = len(log.history), len(log.unfinished)
-        return self._with_best(state, log, found), log
+        return _with_best(state, stepping, log, found), log
 
     def write(self, state: State, log: Log, now: bool = False) -> None:
         if self.path is None:
@@ -69,15 +71,16 @@ class Checkpointer:
             self.path.unlink(missing_ok=True)
         self._written = progress
 
-    def _with_best(self, state: State, log: Log, found: same_problem.Comparison) -> State:
-        """Bring the best point to the caller's precision, and give it each constraint's value."""
-        if (best := found.best) is None:
-            return state
-        if found.best_was_float64:
-            value = jnp.asarray(-best.value if state.space.maximize else best.value, float)
-            state = state.replace(best=state.best._replace(value=value))
-            log.checked = int(state.best_evaluation), best.value
-        if best.constraints is not None and state.space.counts is None:
-            values = jnp.concatenate([best.inequalities, best.equalities])
-            state = steps.sized(state, self.method, best).replace(best_constraints=values)
+
+def _with_best(state: State, method: Method, log: Log, found: same_problem.Comparison) -> State:
+    """Bring the best point to the caller's precision, and give it each constraint's value."""
+    if (best := found.best) is None:
         return state
+    if found.best_was_float64:
+        value = jnp.asarray(-best.value if state.space.maximize else best.value, float)
+        state = state.replace(best=state.best._replace(value=value))
+        log.checked = int(state.best_evaluation), best.value
+    if best.constraints is not None and state.space.counts is None:
+        values = jnp.concatenate([best.inequalities, best.equalities])
+        state = steps.sized(state, method, best).replace(best_constraints=values)
+    return state

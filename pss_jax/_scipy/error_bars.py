@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._drivers.covariance import MOST_VARIABLES
+from .._drivers.job import Job
 from .._host import errors, steps
 from .._host.search import Search, best_of
 from .._host.workers.deadline import Deadline
@@ -27,12 +28,14 @@ def plan_for(outline: Problem, method: Method) -> errors.Plan | None:
     return errors.Plan.within(method.evaluations, size, weighing, outline.absolute_sigma)
 
 
-def leaving_room(method: Method, plan: errors.Plan | None) -> Method:
+def leaving_room(job: Job, plan: errors.Plan | None) -> Job:
     """Shorten the search. The other methods' draws depend on their budgets, and must not change."""
-    budget = method.evaluations
-    if plan is None or plan.calls > _MOST_SHARE * budget or not method._reads_evaluations:
-        return method
-    return method._preferring(method.population).with_budget(budget - plan.calls)
+    method, starts = job.method, 0 if job.x0 is None else len(jax.tree.leaves(job.x0)[0])
+    spare = method.evaluations - starts
+    if plan is None or plan.calls > _MOST_SHARE * spare or not method._reads_evaluations:
+        return job
+    shorter = method._preferring(method.population).with_budget(method.evaluations - plan.calls)
+    return job._replace(method=shorter)
 
 
 def measured(
@@ -55,6 +58,8 @@ def measured(
             found = errors.measured(plan, evaluate, best.x, steps.variables(search.latest))
         except OutOfTime:
             why = "no time was left for them"
+        except Exception as error:  # which must not cost the user the answer
+            why = f"measuring them raised {error!r}"
     covariance = np.full((plan.size,) * 2, np.nan) if found is None else found.estimate.covariance
     flat = np.diag(covariance).copy() if found is None else found.estimate.errors
     layout = search.functions.layout or layout_of(search.job.problem)

@@ -206,12 +206,13 @@ def minimize(
         checkpointer = Checkpointer(checkpoint, method, checkpoint_interval, record_evaluations)
         method = checkpointer.method
         plan = error_bars.plan_for(box, method) if errors else None
-        job = Job.checked(box, error_bars.leaving_room(method, plan), x0, stop, Record())
+        job = error_bars.leaving_room(Job.checked(box, method, x0, stop, Record()), plan)
         if problem.common_keys:
             functions.noise = common_keys(key, job.method)
         evaluator = evaluator_for(functions, workers, timeout, deadline)
         with contextlib.closing(evaluator):
-            state, run_log = checkpointer.resume(steps.begin(key, job), evaluator, seed is None)
+            fresh = steps.begin(key, job)
+            state, run_log = checkpointer.resume(fresh, job.method, evaluator, seed is None)
             search = Search(job, evaluator, state, run_log, checkpointer.write)
             search.recall(earlier, checkpointer.resumes)
             driver.choose_calls(search, jit, evaluator, recalls=bool(earlier))

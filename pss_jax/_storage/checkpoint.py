@@ -56,7 +56,7 @@ def load_state(path: FilePath, problem: Problem, method: Method) -> State:
         x0 = unravel(np.clip(start[0], origin, ravel_pytree(problem.upper)[0]).astype(origin.dtype))
     elif problem.unbounded:
         raise mismatch(Path(path), "its bounds differ")
-    return read(Path(path), method.init(jax.random.key(0), problem, x0), method)[0]
+    return read(Path(path), method.init(jax.random.key(0), problem, x0), method, method)[0]
 
 
 def write(path: Path, state: State, method: Method, **extras: Any) -> None:
@@ -79,17 +79,20 @@ def resuming(path: Path, method: Method) -> Method:
     return method if population == method.population else method._preferring(population)
 
 
-def read(path: Path, fresh: State, method: Method) -> tuple[State, dict[str, np.ndarray]]:
+def read(
+    path: Path, fresh: State, method: Method, stepping: Method
+) -> tuple[State, dict[str, np.ndarray]]:
     """Fill the structure of `fresh` from a file. Also return everything that the file holds.
 
-    The method may have a larger budget than the one that wrote the file.
+    The method may have a larger budget than the one that wrote the file. `stepping` made `fresh`,
+    and is the same method but for a part of the budget that it may leave to a fit's errors.
     """
     stored = migrated(_open(path), _identity(fresh)["layout"], fresh.space.size)
     for name, text in _identity(fresh).items():
         if str(stored.get(name)) != text:
             raise mismatch(path, f"its {name} is {stored.get(name)}, not {text}")
     _check_method(path, stored, method)
-    fresh = _with_stored_counts(path, stored, fresh, method).replace(
+    fresh = _with_stored_counts(path, stored, fresh, stepping).replace(
         start=stored.get("state.start")
     )
     expected = named_leaves(fresh)

@@ -172,6 +172,8 @@ def test_an_accelerator_gets_32_bits_and_no_call_to_the_host(platform, name, met
         problem = pss_functions.get(name, 10)
         for entry in pss_run, lambda *job: sweep(*job, runs=4):
             text = lowered(platform, entry, problem, method)
+            # JAX 0.12 sends a GPU's cumulative sum as one operation, whose definition goes unused.
+            text = re.sub(r"func.func private @chlo.scan.*?\n  }", "", text, flags=re.S)
             targets = set(re.findall(r"custom_call @(\w+)", text))
             assert not {t for t in targets if re.search("callback|lapack|cpu", t)}
             assert "optimization_barrier" not in text

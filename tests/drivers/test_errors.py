@@ -277,3 +277,22 @@ def test_an_obvious_peak_is_not_missed():
 
     fits = sweep(KEY, problem, AdaptivePSS(1000), over=spectra).best()
     assert np.sum(fits.fun > np.sum(noise**2, axis=1)) <= 1
+
+
+def test_a_fit_resumes_with_its_errors_and_keeps_its_answer_if_they_raise(tmp_path):
+    def residuals(p):
+        if fails and len(calls) > 380:
+            raise OSError("no licence")
+        calls.append(p)
+        return line(p) - line(TRUTH) - NOISE[0]
+
+    # Less the errors' share, this budget is a short one, which has other stages.
+    options = {"least_squares": True, "max_evals": 420, "checkpoint": tmp_path / "fit.npz"}
+    calls, fails = [], True
+    first = minimize(residuals, np.transpose(BOX), **options)
+    assert first.success and np.isnan(first.x_error).all() and "no licence" in first.message
+    fails = False
+    again = minimize(residuals, np.transpose(BOX), **options)
+    expected = np.polyfit(T, NOISE[0], 1, cov=True)[1]
+    np.testing.assert_allclose(again.covariance, expected, rtol=1e-6)
+    assert again.fun == first.fun

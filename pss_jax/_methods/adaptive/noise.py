@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.linalg import finite
 from ..._problem.points import Points, select
 from ..._problem.space import Space
 from ..state import State, unevaluated
@@ -92,18 +93,38 @@ class Estimate(NamedTuple):
         )
 
 
+class Jump(NamedTuple):
+    """By how much a draw may differ, though those at the winner have all been equal."""
+
+    seen: Array  # the last range of one point's draws that was not 0
+    grain: Array  # the least gap between values, as between a pass and a failure
+
+    @property
+    def size(self) -> Array:
+        return jnp.where(self.seen > 0, self.seen, finite(self.grain))
+
+    def after(self, values: Array, arrived: Array, kind: Array) -> "Jump":
+        estimates = _of_contenders(values, arrived)
+        widest = jnp.max(estimates.most - estimates.least)
+        rises = values - jnp.min(estimates.least)
+        grain = jnp.min(rises, where=arrived & (rises > 0), initial=jnp.inf)
+        seen = jnp.where((kind != SEARCHING) & (widest > 0), widest, self.seen)
+        return Jump(seen, jnp.minimum(self.grain, grain))
+
+
 class Race(NamedTuple):
     luckiest: Points  # the best single evaluation, which is the best point that the stages know
     winner: Array
     chosen: Array  # whether there has been a comparison; until then the luckiest wins
     estimate: Estimate  # at the winner
-    jump: Array  # by which a draw may differ, though those at the winner have all been equal
+    jump: Jump
     kind: Array  # of the next batch; a larger budget moves the pauses, but not what was asked
 
     @classmethod
     def blank(cls, space: Space) -> "Race":
-        nothing, no, zero = unevaluated(space), jnp.zeros((), bool), jnp.zeros((), float)
-        return cls(nothing, nothing.x, no, Estimate.blank(), zero, jnp.int32(SEARCHING))
+        nothing, no = unevaluated(space), jnp.zeros((), bool)
+        jump = Jump(*jnp.array([0, jnp.inf], float))
+        return cls(nothing, nothing.x, no, Estimate.blank(), jump, jnp.int32(SEARCHING))
 
     def candidates(self, kind: Array, centre: Array, rows: int) -> Array:
         """Fill a batch of either pause. `centre` is where the search has settled on average."""
@@ -114,22 +135,12 @@ class Race(NamedTuple):
         """Take in a batch of any phase, whose rows are in the order asked."""
         yes, joined = jnp.ones((), bool), self.estimate.joined(Estimate.of(batch.value, arrived))
         winner, kind = jnp.where(self.chosen, self.winner, luckiest.x), self.kind
-        race = self._replace(luckiest=luckiest, jump=self._jump(batch.value, arrived))
+        race = self._replace(luckiest=luckiest, jump=self.jump.after(batch.value, arrived, kind))
         searched = race._replace(winner=winner)
         best = asked[_winning_row(batch, arrived)]
         compared = race._replace(winner=best, chosen=yes, estimate=Estimate.blank())
         estimated = race._replace(chosen=yes, estimate=joined)
         return select(kind == SEARCHING, searched, select(kind == COMPARING, compared, estimated))
-
-    def _jump(self, values: Array, arrived: Array) -> Array:
-        """Take the last range of one point's draws, and at first the least gap between values."""
-        ranges = (own := _of_contenders(values, arrived)).most - own.least
-        rises = jnp.where(arrived, values, jnp.inf) - jnp.min(
-            values, where=arrived, initial=jnp.inf
-        )
-        gap = jnp.min(rises, where=rises > 0, initial=jnp.inf)
-        first = jnp.where((self.jump == 0) & (gap < jnp.inf), gap, self.jump)
-        return jnp.where((self.kind != SEARCHING) & (ranges.max() > 0), ranges.max(), first)
 
     def reported(self, before: State, told: State, batch: Points, arrived: Array) -> State:
         """Make the last estimate the state's best point. Until there is one, it is the luckiest."""
@@ -138,7 +149,7 @@ class Race(NamedTuple):
         estimated = (
             batch.take(row)._replace(value=self.estimate.mean),
             before.generation * len(arrived) + row,
-            self.estimate.standard_error(self.jump),
+            self.estimate.standard_error(self.jump.size),
         )
         last, lucky = ((s.best, s.best_evaluation, before.standard_error) for s in (before, told))
         earlier = select(jnp.isnan(before.standard_error), lucky, last)  # type: ignore[arg-type]
