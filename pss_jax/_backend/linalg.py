@@ -122,9 +122,9 @@ def triangular(columns: Array, count: int) -> Array:
 
     blank = vary_like(jnp.zeros((count, len(columns)), columns.dtype), columns)
     # In a loop, a CPU spends half its time copying the long columns.
-    return lax.scan(project_out, (columns, blank), index[:count], unroll=count <= _MOST_UNROLLED)[
-        0
-    ][1]
+    unroll = count <= _MOST_UNROLLED
+    (_, triangle), _ = lax.scan(project_out, (columns, blank), index[:count], unroll=unroll)
+    return triangle
 
 
 def ridge(features: Array, targets: Array, penalties: Array) -> Array:

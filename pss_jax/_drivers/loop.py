@@ -33,9 +33,8 @@ def scan_while(
     def body(loop: tuple[Array, T, Any]) -> tuple[tuple[Array, T, Any], None]:
         index, carry, outputs = loop
         carry, output = step(carry)
-        outputs = jax.tree.map(
-            lambda rows, row: rows.at[index].set(row), outputs, output
-        )  # if in range
+        # JAX drops a row that is past the end.
+        outputs = jax.tree.map(lambda rows, row: rows.at[index].set(row), outputs, output)
         return (index + 1, carry, outputs), None
 
     def unchecked(loop: tuple[Array, T, Any]) -> tuple[Array, T, Any]:

@@ -12,6 +12,7 @@ from .._backend.checks import whole
 from .._drivers.covariance import Estimate, Variables
 from .._host import errors
 from .._problem.weighing import Weighing
+from .._storage import checkpoint
 from .minimize import minimize
 from .misfit import Misfit
 
@@ -98,7 +99,9 @@ def curve_fit(
 
     p0 = start if np.isinf(upper - lower).any() else p0
     plan = errors.Plan.within(most, len(lower), Weighing(None, loss, f_scale), bool(absolute_sigma))
-    settings = {"x0": p0, "max_evals": most - plan.calls, "seed": seed, "errors": False}
+    # An earlier release left fewer calls to the errors, and a checkpoint's budget cannot shrink.
+    budget = max(most - plan.calls, min(checkpoint.budget_of(options.get("checkpoint")), most))
+    settings = {"x0": p0, "max_evals": budget, "seed": seed, "errors": False}
     settings |= {"least_squares": True, "loss": loss, "f_scale": f_scale, "jit": False}
     settings |= {"jac": functools.partial(misfit.jacobian, jac) if callable(jac) else None}
     # A checkpoint has a number of residuals to keep to, and would be slow to write with a record.

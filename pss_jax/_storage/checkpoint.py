@@ -79,6 +79,15 @@ def resuming(path: Path, method: Method) -> Method:
     return method if population == method.population else method._preferring(population)
 
 
+def budget_of(path: FilePath | None) -> int:
+    """Give the `max_evals` with which a checkpoint was written, or 0."""
+    if path is None or not Path(path).is_file():
+        return 0
+    return max(
+        map(int, re.findall(r"max_evals=(\d+)", str(_open(Path(path)).get("method")))), default=0
+    )
+
+
 def read(
     path: Path, fresh: State, method: Method, stepping: Method
 ) -> tuple[State, dict[str, np.ndarray]]:

@@ -59,7 +59,7 @@ def test_a_sweep_over_items_nests_in_jit_and_grad():
 
 def test_items_go_to_the_device_a_chunk_at_a_time(monkeypatch):
     sent, put = [], jax.device_put
-    monkeypatch.setattr(dispatch.jax, "device_put", lambda x: sent.append(x) or put(x))
+    monkeypatch.setattr(dispatch.jax, "device_put", lambda x, **k: sent.append(x) or put(x, **k))
     sweep(KEY, lambda y: near(y.sum()), PSS(2, 0), over=np.zeros((64, 5000)), chunk=4)
     assert {len(a) for a in jax.tree.leaves(sent) if np.shape(a)[1:] == (5000,)} == {4}
 

@@ -54,7 +54,9 @@ def test_the_main_job_in_a_process_of_its_own_fills_the_cache(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     done = subprocess.run(line, capture_output=True, text=True, env=environment, check=True)
-    figures = dict(line.split(maxsplit=1) for line in done.stdout.splitlines()[2:-1])
+    figures = dict(line.split(maxsplit=1) for line in done.stdout.splitlines()[2:7])
+    point = done.stdout.splitlines()[7:]
+    assert max(map(len, point)) <= 90 and "".join(point).count(",") == 29
     assert list(figures) == ["best", "median", "mean", "worst", "time"]
     assert 2.70 < float(figures["median"]) < 9.23  # the authors' quartiles
     assert any((tmp_path / "pss-jax").iterdir())

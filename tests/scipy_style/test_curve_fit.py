@@ -1,6 +1,8 @@
 """`curve_fit` against SciPy's, which is started at the truth."""
 
 import math
+import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -184,3 +186,11 @@ def test_one_ydata_stands_for_all_and_full_output_has_the_jacobians_factors():
     assert ours["ipvt"].tolist() == theirs["ipvt"].tolist()
     triangles = [abs(np.triu(details["fjac"].T[:3])) for details in (ours, theirs)]
     np.testing.assert_allclose(*triangles, atol=1e-2)
+
+
+def test_a_checkpoint_that_a_release_wrote_goes_on(tmp_path):
+    stored = Path(__file__).parents[1] / "stored/checkpoint_5_curve_fit.npz"
+    options = {"max_evals": 900, "checkpoint": shutil.copy(stored, tmp_path)}
+    y = 2 * T + np.cos(9 * T)
+    pcov = curve_fit(lambda t, a, b: a * t + b, T, y, [1, 1], **options)[1]
+    np.testing.assert_allclose(pcov, np.polyfit(T, y, 1, cov=True)[1], rtol=1e-6)
