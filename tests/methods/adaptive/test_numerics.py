@@ -161,6 +161,7 @@ def test_estimates_join_to_the_mean_and_standard_error_of_all_finite_values(rng)
     for row in values:
         total = total.joined(Estimate.of(jnp.asarray(row), jnp.ones(8, bool)))
     finite = values[np.isfinite(values)]
-    np.testing.assert_allclose(
-        [total.mean, total.standard_error], [finite.mean(), stats.sem(finite)]
-    )
+    found = total.mean, total.squares / total.samples, total.least, total.most
+    np.testing.assert_allclose(found, [finite.mean(), finite.var(), finite.min(), finite.max()])
+    student = stats.t.ppf(0.975, len(finite) - 1) * stats.sem(finite)
+    assert student < 1.96 * total.standard_error(0.0) < 1.25 * student

@@ -24,6 +24,7 @@ class Case(NamedTuple):
     program: Callable[[Array], Any]  # of a key for each run
     kernels: float = math.inf  # the most on the GPU
     cycles: float = math.inf  # the most on the TPU, for each run
+    waits: float = 0.1  # the most, which allows for a check of the stop rules now and then
     float64: bool = False  # which only the GPU has
     spread: bool = False  # over several devices, and from one key
 
@@ -92,7 +93,7 @@ def compared() -> dict[str, Case]:
     default = AdaptivePSS(9000)
     return {
         "PSS, n = 30": Case(_ours(30, PSS(iterations=1000)), 11, 85),
-        "the same with a target": Case(_ours(30, PSS(iterations=1000), 1e-3), 17, 95),
+        "the same with a target": Case(_ours(30, PSS(iterations=1000), 1e-3), 14, 95),
         "AdaptivePSS": Case(_ours(10, default), 87, 600),
         "with three constraints": Case(_ours(10, default, constraints=_limits), 165, 3000),
         "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 110, 3000),
@@ -103,16 +104,17 @@ def compared() -> dict[str, Case]:
 
 
 def checked(devices: Any) -> dict[str, Case]:
-    """Give the other programs that must compile, and never wait for the host."""
+    """Give the other programs that must compile."""
     variants = {name for name in pss_jax.__all__ if name in METHODS} - {"PSS", "AdaptivePSS"}
     methods = {name: METHODS[name]() for name in sorted(variants)}
-    methods["Sequential"] = pss_jax.Sequential([PSS(), pss_jax.LocalBestPSS()])
+    in_turn = pss_jax.Sequential([PSS(), pss_jax.LocalBestPSS()])
     methods["Islands"] = pss_jax.Islands([PSS(), pss_jax.LevyPSS()])
 
     def spread(key: Array) -> Array:
         return sweep(key, _problem(10), PSS(), runs=RUNS, devices=devices).fun
 
     return {name: Case(_ours(10, method)) for name, method in methods.items()} | {
+        "Sequential": Case(_ours(10, in_turn), waits=2),  # to choose the method whose turn it is
         "gradients, n = 30": Case(_ours(30, AdaptivePSS(3000), gradient=True)),
         "a derivative of the answer": Case(jax.vmap(_derivative)),
         "a sweep over four devices": Case(spread, spread=True),

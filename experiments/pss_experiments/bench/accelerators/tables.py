@@ -34,7 +34,6 @@ _H100 = {
     "device_memory_size": 84_978_434_048,
     "cuda_compute_capability": "{ major: 9 }",
 }
-_MOST_WAITS = 0.1  # in a generation, which allows for a check of the stop rules now and then
 _MOST_SLOWER = 2  # than `AdaptivePSS`, to compile for the TPU
 
 
@@ -105,7 +104,7 @@ def _table(platform: str, found: dict[str, Measured]) -> str:
 
 def _faults(platform: str, name: str, case: Case, found: dict[str, Measured]) -> list[str]:
     cost, _, seconds = found[name]
-    limits = {"kernels": (cost.kernels, case.kernels), "waits": (cost.waits, _MOST_WAITS)}
+    limits = {"kernels": (cost.kernels, case.kernels), "waits": (cost.waits, case.waits)}
     if platform == "tpu":
         longest = _MOST_SLOWER * found["AdaptivePSS"].seconds
         limits = {"cycles": (cost.cycles / RUNS, case.cycles), "seconds": (seconds, longest)}
