@@ -9,7 +9,8 @@ from .evolution.stage import Evolution
 from .stage import Stage
 from .surrogate.stage import Surrogate
 
-_SHORT_BUDGET = 200  # evaluations for each variable
+_SHORT_BUDGET, _SHORTER_BUDGET = 200, 150  # evaluations for each variable
+_FEW = 6
 _MOST_FOR_SURROGATE = 12  # variables; beyond, a quadratic has too many coefficients
 
 
@@ -30,5 +31,5 @@ def short_budget(space: Space) -> int:
         return _SHORT_BUDGET * n if plain and n <= MOST_FOR_MATRIX else 0
     if n > _MOST_FOR_SURROGATE or is_structured(space) or space.gradient:
         return 0
-    # With few variables, descents are so cheap that they soon overtake the surrogate.
-    return _SHORT_BUDGET * n * min(max(n, 5), 10) // 10
+    # With few variables, descents are so cheap that they overtake the surrogate sooner.
+    return n * (_SHORT_BUDGET if n > _FEW else _SHORTER_BUDGET)
