@@ -263,7 +263,8 @@ class AdaptivePSS(Method):
         restoration = restoration.stepped(values[0], centre, wait >= STEPS, box)
         taken = (np.arange(self.population) == 0) & (wait <= STEPS)
         usual: Any = memory.candidates, memory.owners
-        candidates, owners = select(taken, (restoration.x[None], NOBODY), usual)
+        restoring: Any = restoration.x[None], NOBODY
+        candidates, owners = select(taken, restoring, usual)
         return memory._replace(candidates=candidates, owners=owners, restoration=restoration)
 
     def _repeats(self, generation: Array) -> Array:
