@@ -95,10 +95,10 @@ def compared() -> dict[str, Case]:
         "PSS, n = 30": Case(_ours(30, PSS(iterations=1000)), 11, 85),
         "the same with a target": Case(_ours(30, PSS(iterations=1000), 1e-3), 14, 95),
         "AdaptivePSS": Case(_ours(10, default), 87, 600),
-        "with three constraints": Case(_ours(10, default, constraints=_limits), 165, 3000),
-        "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 110, 3000),
+        "with three constraints": Case(_ours(10, default, constraints=_limits), 165, 2700),
+        "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 110, 800),
         "a fit of 64 points, n = 5": Case(
-            _ours(5, AdaptivePSS(720), objective=_ringing, least_squares=True), 80, 1000
+            _ours(5, AdaptivePSS(720), objective=_ringing, least_squares=True), 80, 600
         ),
     }
 
