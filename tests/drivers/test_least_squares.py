@@ -139,3 +139,10 @@ def test_ask_and_tell_takes_the_residuals_in_any_order():
     np.testing.assert_allclose(state.x, [2, 1, 3], rtol=1e-8)
     with pytest.raises(ValueError, match=r"residuals, of shape \(8, 40\)"):
         method.tell(state, rows, np.zeros(len(rows)))
+
+
+def test_tol_ends_a_fit_whose_optimum_is_on_a_bound():
+    y = 2 * T - 1 + np.random.default_rng(0).normal(0, 0.05, len(T))
+    problem = Problem(lambda p: p[0] * T + p[1] - y, [0, 0], [5, 5], least_squares=True)
+    runs = sweep(KEY, problem, AdaptivePSS(3000), runs=100, tol=1e-3)
+    assert np.mean(runs.nfev < 3000) >= 0.8

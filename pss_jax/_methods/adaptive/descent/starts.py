@@ -141,7 +141,8 @@ def revived(
     idle, walled = jnp.where(scouting, inert, idle), walled & ~scouting
     x = jnp.where(walled, box.lower + box.upper - end, end)
     x = jnp.where(idle, anywhere(dice, around, last.logarithmic, box), x)
-    chance = jnp.where(jnp.any(walled), _CROSSING, 0)
+    came_back = jnp.any(walled & (last.x == box.lower + box.upper - end))  # so it belongs there
+    chance = jnp.where(jnp.any(walled) & ~came_back, _CROSSING, 0)
     chance = jnp.where(jnp.any(idle & ~walled), _REVIVING, chance)
     mostly_idle = 2 * jnp.sum(idle, dtype=box.dtype) > box.n
     # It may well return to the same end, which must not count as a second opinion.
