@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._backend.hardware import device_memory, require_bytes
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.method import Method
-from .._problem.problem import Problem
+from .._problem.problem import Problem, size_of
 from .job import Job
 from .result import Record
 from .stopping import StopRules
@@ -20,14 +19,10 @@ _STEPPING = 1.5  # outside one compiled loop, the old state outlives the making 
 _OUTCOME_BYTES = 500  # of the Python objects for one real call
 
 
-def variables(job: Job) -> int:
-    return sum(np.size(leaf) for leaf in jax.tree.leaves(job.problem.lower))
-
-
 def recorded_numbers(job: Job) -> dict[str, int]:
     """Count what one run records, under the advice that would drop it."""
     method, record = job.method, job.record
-    size, generations = variables(job), method.iterations + 1
+    size, generations = size_of(job.problem), method.iterations + 1
     return {
         "leave out Record(populations=True)": record.populations * method.evaluations * (size + 1),
         "leave out Record(regions=True)": record.regions * generations * 2 * size,
@@ -52,7 +47,7 @@ def check_memory(
 
 def require_memory(job: Job, runs: int, at_once: int = 1, devices: Sequence[Any] = ()) -> None:
     """Check the results of all runs, and the searches that a device holds at once."""
-    size, itemsize = variables(job), jnp.result_type(float).itemsize
+    size, itemsize = size_of(job.problem), jnp.result_type(float).itemsize
     per_run = recorded_numbers(job) | {"ask for fewer runs": size + 4}
     needs = {advice: float(_COPIES * runs * count * itemsize) for advice, count in per_run.items()}
     smaller = _smaller_search(job.method, size) + ", or a smaller chunk" * (at_once > 1)

@@ -10,7 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._backend.compile import Tuning
 from .._backend.hardware import cores
 from .._backend.tracing import Traced
-from .capacity import recorded_numbers, variables
+from .._problem.problem import size_of
+from .capacity import recorded_numbers
 from .job import Job
 from .result import Result
 from .run import run
@@ -45,7 +46,9 @@ def plan(
     on_cpu = (devices[0].platform if len(devices) else jax.default_backend()) == "cpu"
     if chunk is None:
         room = _CPU_COORDINATES if on_cpu else _ACCELERATOR_COORDINATES
-        coordinates = job.method.population * max(variables(job), data // _DATA_PER_COORDINATE)
+        coordinates = job.method.population * max(
+            size_of(job.problem), data // _DATA_PER_COORDINATE
+        )
         recorded = max(sum(recorded_numbers(job).values()), 1)
         chunk = max(1, min(room // coordinates, _MOST_RECORDED // recorded))
     threads = min(total, cores()) if threaded and on_cpu and len(devices) == 1 else 1

@@ -172,6 +172,11 @@ class Problem:
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
+def size_of(problem: Problem) -> int:
+    """Count the variables."""
+    return sum(map(np.size, jax.tree.leaves(problem.lower)))
+
+
 def weighing_of(problem: Problem) -> Weighing:
     where = None if problem.where is None else problem.where.ravel()
     return Weighing(where, problem.loss, 1.0 if problem.f_scale is None else problem.f_scale)

@@ -12,7 +12,7 @@ from .._host.search import Search, best_of
 from .._host.workers.deadline import Deadline
 from .._host.workers.evaluator import OutOfTime
 from .._methods.method import Method
-from .._problem.problem import Problem, weighing_of
+from .._problem.problem import Problem, size_of, weighing_of
 from .._problem.space import layout_of
 
 _MOST_SHARE = 1 / 4  # of the budget
@@ -20,7 +20,7 @@ _MISSING = " The errors are NaN, since {}."
 
 
 def plan_for(outline: Problem, method: Method) -> errors.Plan | None:
-    size = sum(map(np.size, jax.tree.leaves(outline.lower)))
+    size = size_of(outline)
     is_fit = outline.least_squares or outline.likelihood
     if not is_fit or outline.stochastic or size > MOST_VARIABLES:
         return None

@@ -6,14 +6,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._host.problem import in_float64
 from .._problem.bounds import as_arrays
 from .._problem.constraints import as_ranges
 from .._problem.names import Categories, InOrder
-from .._problem.problem import Problem
+from .._problem.problem import Problem, size_of
 from .._problem.ranges import Ranges
 from . import conventions
 
@@ -24,7 +23,7 @@ _OVERRIDES = "equality_tolerance", "fast_math"
 def count_variables(fun: Any, bounds: Any, x0: Any) -> int:
     """Count without copying anything. `problem_of` finds what is wrong with the bounds."""
     if isinstance(fun, Problem) and bounds is None:
-        return sum(map(np.size, jax.tree.leaves(fun.lower)))
+        return size_of(fun)
     if isinstance(bounds, Mapping):
         pairs = (pair for pair in bounds.values() if isinstance(pair, Sequence | np.ndarray))
         return sum(max(map(np.size, pair), default=0) for pair in pairs)

@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from ..._backend.compile import QUICK_TO_COMPILE, call
 from ..._backend.tracing import Traced, trace
 from ..._problem.evaluations import Evaluations
-from ..._problem.problem import Problem
+from ..._problem.problem import Problem, size_of
 from ..functions import Functions
 
 
@@ -32,7 +32,7 @@ class Program(NamedTuple):
             return functions.with_constraints(found, parts, jnp) if parts else found
 
         with functions.as_called(), jax.enable_x64(x64):
-            size = sum(map(np.size, jax.tree.leaves(outline.lower)))
+            size = size_of(outline)
             x = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
             traced = trace(evaluate, (x,), fast_math=fast_math)
             # Fix the constants' precision, which would otherwise follow the search's.

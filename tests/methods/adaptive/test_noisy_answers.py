@@ -67,3 +67,20 @@ def test_a_curved_equality_does_not_spoil_the_answer(precision):
     )
     runs = sweep(KEY, problem, AdaptivePSS(5000), runs=40)
     assert np.all(runs.success) and np.quantile(mean(runs.x) - 1, 0.9) < 0.3
+
+
+def test_a_short_budget_sees_through_heavy_noise(precision):
+    """Under either noise, the luckiest of 400 values lies about 1 or more above the optimum."""
+
+    def problem(row):
+        offset, unit, added, multiplied = row
+
+        def noisy(x, key):
+            a, b = jax.random.normal(key, (2,))
+            return offset + unit * (mean(x) * jnp.exp(multiplied * a) + added * b)
+
+        return Problem(noisy, [-5] * 3, [5] * 3, step=[1, 0, 0], stochastic=True)
+
+    rows = np.array([[0, 1, 3, 0], [1e4, 1e3, 3, 0], [0, 1e-9, 3, 0], [0, 1, 1, 1]])
+    runs = sweep(KEY, problem, AdaptivePSS(400), over=rows, runs=40)
+    assert np.all(np.median(mean(runs.x), axis=1) < 0.6)

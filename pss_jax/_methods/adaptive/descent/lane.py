@@ -21,6 +21,9 @@ from .stencil import Stencil, Told, Trial
 # A variable's curvature over the value: below the first it is idle, like a peak's off the data.
 # Below the second, an end is no evidence of an optimum.
 _IDLE, _INERT = 100, 0.01
+_PLATEAU_MARGIN = (
+    0.01  # of the value, by which a descent with an inert variable must promise to win
+)
 _RETURNED = 0.03  # of its first distance from a known optimum
 
 
@@ -139,7 +142,7 @@ class Lane(NamedTuple):
             iterate.steps.idle(iterate.model, s) & box.continuous for s in (_IDLE, _INERT)
         )
         # On a plateau, it is not worth reaching the best value again.
-        margin = jnp.where(aims.certain & jnp.any(inert), _INERT * abs(level), 0)
+        margin = jnp.where(aims.certain & jnp.any(inert), _PLATEAU_MARGIN * abs(level), 0)
         given_up = iterate.is_hopeless(aims.goal - margin, box)
         feasible = iterate.is_feasible(box)
         finished = stopped & feasible & (True if iterate.stationary is None else iterate.stationary)

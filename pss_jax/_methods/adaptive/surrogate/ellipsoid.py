@@ -9,8 +9,6 @@ from ...._backend.linalg import dot
 from ...._problem.space import Space
 from ..box import Box
 
-_SHAPE_RATE = 0.16
-
 
 class Ellipsoid(NamedTuple):
     """In boxes, it is the image of the unit ball under `axes`."""
@@ -24,6 +22,10 @@ class Ellipsoid(NamedTuple):
         eye = jnp.eye(space.size, dtype=space.dtype)
         return cls(eye * radius, eye / radius, jnp.zeros(space.size, space.dtype))
 
+    def offsets(self, x: Array, centre: Array, box: Box) -> Array:
+        """Give the way from `centre` to each row of `x`, in radii."""
+        return dot((x - centre[None]) * box.per_unit[None], self.inverse.T)
+
     def stretched(self, factors: Array) -> "Ellipsoid":
         """Scale the axes, but to no more than about the box's diagonal."""
         factors = jnp.minimum(factors, 3 / jnp.linalg.norm(self.axes, axis=0))
@@ -32,7 +34,9 @@ class Ellipsoid(NamedTuple):
             self.axes * factors[None], self.inverse / factors[:, None], self.curvatures * factors**2
         )
 
-    def reshaped(self, curvatures: Array, directions: Array, slope: Array, box: Box) -> "Ellipsoid":
+    def reshaped(
+        self, curvatures: Array, directions: Array, slope: Array, rate: Array | float, box: Box
+    ) -> "Ellipsoid":
         """Go part of the way to a model's shape, keeping the volume.
 
         A curvature that is small beside the slope says little, and so does one tenfold the others.
@@ -44,4 +48,4 @@ class Ellipsoid(NamedTuple):
 
         stiffness = centred(jnp.log10(abs(curvatures) + slope + jnp.finfo(slope.dtype).tiny))
         turned = Ellipsoid(dot(self.axes, directions), dot(directions.T, self.inverse), curvatures)
-        return turned.stretched(10 ** (-_SHAPE_RATE * centred(jnp.clip(stiffness, -1, 1))))
+        return turned.stretched(10 ** (-rate * centred(jnp.clip(stiffness, -1, 1))))

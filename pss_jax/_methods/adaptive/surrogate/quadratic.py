@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from ...._backend.linalg import divide, dot, eigh, ridge
+from .smoothing import blend
 
 # A value at distance r, which is v times the typical one, is taken to have the error
 # _ERROR × (1/2 + r^_POWER + _HEIGHT × v).
 _ERROR = 0.01
 _POWER = 2.3
 _HEIGHT = 3
+_NOISE = 4  # in place of the last term, under noise
 _SHIFTS = np.concatenate([[1e-7], np.geomspace(1e-3, 1.001, 40)])  # in slopes
 
 
@@ -21,11 +23,14 @@ def coefficients(n: int) -> int:
     return (n + 1) * (n + 2) // 2
 
 
-def fit(z: Array, values: Array, curvatures: Array) -> tuple[Array, Array]:
+def fit(
+    z: Array, values: Array, curvatures: Array, noise: Array | None = None
+) -> tuple[Array, Array]:
     """Give the gradient at 0 and the Hessian, from the values at rows of `z` less that at 0.
 
     Far and high points count less. Where the points leave the Hessian open, it stays as near as
-    it can to the diagonal matrix of `curvatures` (Powell).
+    it can to the diagonal matrix of `curvatures` (Powell). With a share of `noise`, a low value
+    may be luck, so it counts no more than others, and a high one is damped as an outlier.
     """
     n, sound = z.shape[1], jnp.isfinite(values)
     z, values = jnp.where(sound[:, None], z, 0), jnp.where(sound, values, 0).astype(z.dtype)
@@ -38,7 +43,10 @@ def fit(z: Array, values: Array, curvatures: Array) -> tuple[Array, Array]:
         divide(jnp.sum(jnp.log(jnp.where(above, values, 1))), jnp.sum(above, dtype=z.dtype))
     )
     remoteness = 0.5 + jnp.linalg.norm(z, axis=1) ** _POWER
-    errors = _ERROR * (remoteness + _HEIGHT * abs(values) / typical)
+    if noise is not None:
+        knee = typical / jnp.maximum(noise, jnp.finfo(z.dtype).eps)
+        values = knee * jnp.arcsinh(values / knee)
+    errors = _ERROR * (remoteness + blend(_HEIGHT * abs(values) / typical, _NOISE, noise))
     weights = jnp.where(sound, 1 / errors, 0)
     rest = values - dot(z**2, curvatures) / 2
     penalties = jnp.asarray([0.01] * (1 + n) + [1] * len(i), z.dtype)

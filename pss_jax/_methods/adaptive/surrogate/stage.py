@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...._backend.linalg import dot, spread_out
 from ...._backend.pytree import pytree
@@ -23,10 +23,16 @@ from ..finish import Finish
 from ..stage import Proposal, Report, Stage
 from .ellipsoid import Ellipsoid
 from .quadratic import coefficients, fit, least_point
+from .smoothing import Smoothing, blend
 
 _RADIUS = 0.5  # of the first search; later ones have half of it
 _SHRINKAGE = 0.7  # after no gain,
-_NOISY_SHRINKAGE = 0.9  # which under noise says little
+_NOISY_SHRINKAGE = 0.9  # which under any noise says little
+_SHAPE_RATE = 0.16
+_SLOW_RATE = 0.1  # of size and shape where all is noise, for as many points as coefficients
+_POINTS, _NOISY_POINTS = 2, 6  # that a model is fitted to, for each of its coefficients
+_DIAMETER, _NOISY_DIAMETER = 0.2, 2.0  # of a batch, at least, in radii
+_SAME = 1e-3  # a distance in radii, at which a point counts as evaluated again
 _MEMORY = 0.8  # the share of the last curvature that the next fit starts from
 _HOPELESS = 10  # a search ends when behind the best by this many spreads of value,
 _PATIENCE = 20  # or after this many generations without a gain
@@ -41,6 +47,7 @@ class Memory(NamedTuple):
     stalled: Array  # generations since it last improved
     searches: Array  # how many have begun
     noisy: Array  # whether the problem says so, or one point has given two values
+    smoothing: Smoothing | None  # None unless the problem says so
     finish: Finish
 
 
@@ -51,12 +58,15 @@ class Surrogate(Stage):
     has_region = True
 
     def start(self, space: Space) -> Memory:
-        size = 2 * max(coefficients(space.size), self.population)
+        size = (_NOISY_POINTS if space.noisy else _POINTS) * max(
+            coefficients(space.size), self.population
+        )
         x, zero = jnp.zeros((size, space.size), space.dtype), jnp.zeros((), jnp.int32)
         archive, rows = Points(x, jnp.full(size, jnp.inf, float), None), x[: self.population]
         region, noisy = Ellipsoid.ball(_RADIUS, space), jnp.asarray(space.noisy)
+        smoothing, finish = Smoothing.blank(space), Finish.blank(space)
         return Memory(
-            archive, region, zero > 0, rows, rows[:, 0], zero, zero, noisy, Finish.blank(space)
+            archive, region, zero > 0, rows, rows[:, 0], zero, zero, noisy, smoothing, finish
         )
 
     def proposal(self, state: State, box: Box) -> Proposal:
@@ -64,7 +74,9 @@ class Surrogate(Stage):
         return Proposal(memory.rows, jnp.full((rows, 1), memory.logarithmic), jnp.ones(rows, bool))
 
     def centre(self, state: State, box: Box) -> Array:
-        return box.magnitudes.to_linear(state.memory.rows[:1], state.memory.logarithmic)[0]
+        memory = state.memory
+        centre = memory.rows[0] if memory.smoothing is None else memory.smoothing.centre
+        return box.magnitudes.to_linear(centre[None], memory.logarithmic)[0]
 
     def _findings(self, state: State) -> Findings:
         return Findings(state.memory.finish.holds(state.best, Box.around(state.space)))
@@ -132,40 +144,75 @@ class Surrogate(Stage):
 
 def _stepped(memory: Memory, batch: Points, z: Array, box: Box) -> Memory:
     """Propose the model's least point, and points near it along the other rows of `z`."""
-    pool = memory.archive.join(batch)
-    centre, record = pool.take(pool.leader()), jnp.min(memory.archive.value)
-    improved, old = centre.value < record, memory.archive.take(memory.archive.leader())
+    memory, centre = _recentred(memory, batch, box)
+    archive, region, smoothing = memory.archive, memory.region, memory.smoothing
+    noise = None if smoothing is None else smoothing.share
+    rises = archive.value - jnp.min(archive.value)
+    if noise is not None:
+        used = len(rises) * blend(_POINTS / _NOISY_POINTS, 1, noise)
+        rises = jnp.where(lax.iota(box.dtype, len(rises)) < used, rises, jnp.inf)
+    offsets = region.offsets(archive.x, centre, box)
+    gradient, hessian = fit(offsets, rises, _MEMORY * region.curvatures, noise)
+
+    downhill = -dot(gradient, region.inverse)
+    pressing = jnp.where(downhill < 0, centre <= box.lower, centre >= box.upper)
+    walls = jnp.where((pressing & box.free)[:, None], region.axes, 0)
+    step, curvatures, directions = least_point(gradient, hessian, walls)
+    # The others lie on the sphere that has the step as its diameter.
+    diameter = jnp.maximum(jnp.linalg.norm(step), blend(_DIAMETER, _NOISY_DIAMETER, noise))
+    steps = ((step[None] + diameter * z) / 2).at[0].set(step)
+    rows = centre[None] + dot(steps, region.axes.T) * box.width[None]
+    if box.step is not None:
+        rows += LEAST_DEVIATION * z * box.reach(centre)[None] * jnp.sqrt(box.n)
+    if smoothing is not None:
+        smoothing = smoothing.stepped(centre, jnp.clip(rows[0], box.lower, box.upper))
+        # A stall may be the leader's luck, so every other one measures the noise there.
+        again = (memory.stalled > 0) & (memory.stalled % 2 == 0)
+        rows = rows.at[-1].set(jnp.where(again, archive.x[archive.leader()], rows[-1]))
+
+    rate = blend(_SHAPE_RATE, _slow_rate(memory), noise)
+    reshaped = region.reshaped(curvatures, directions, jnp.linalg.norm(gradient), rate, box)
+    informed = jnp.sum(archive.value < jnp.inf, dtype=box.dtype) > 2 * box.n
+    return memory._replace(
+        region=select(informed, reshaped, region),
+        rows=rows,
+        smoothing=smoothing,
+        lengths=jnp.linalg.norm(steps, axis=1),
+    )
+
+
+def _recentred(memory: Memory, batch: Points, box: Box) -> tuple[Memory, Array]:
+    """Move and resize the region after a batch, and keep the points nearest its new centre."""
+    pool, old = memory.archive.join(batch), memory.archive.take(memory.archive.leader())
+    leader, begun = pool.take(pool.leader()), old.value < jnp.inf
+    improved = leader.value < old.value
     differs = jnp.isfinite(batch.value - old.value) & (batch.value != old.value)
     noisy = memory.noisy | jnp.any(differs & jnp.all(batch.x == old.x[None], axis=1))
     shrinkage = jnp.where(noisy, _NOISY_SHRINKAGE, _SHRINKAGE).astype(box.dtype)
     growth = jnp.clip(2 * memory.lengths[batch.leader()], shrinkage**3, 3)
-    growth = jnp.where(improved, jnp.where(record < jnp.inf, growth, 1), shrinkage)
+    growth = jnp.where(improved, jnp.where(begun, growth, 1), shrinkage)
+
+    centre, smoothing = leader.x, memory.smoothing
+    if smoothing is not None:
+        repeats = jnp.linalg.norm(memory.region.offsets(batch.x, old.x, box), axis=1) < _SAME
+        smoothing = smoothing.measured(batch.value, repeats & begun, old.value)
+        centre = jnp.where(begun, blend(centre, smoothing.centre, smoothing.share), centre)
+        growth = jnp.exp(blend(jnp.log(growth), -_slow_rate(memory), smoothing.share))
+
     region = memory.region.stretched(growth)
-
-    offsets = dot((pool.x - centre.x[None]) * box.per_unit[None], region.inverse.T)
-    distances = jnp.where(jnp.isfinite(pool.value), jnp.linalg.norm(offsets, axis=1), jnp.inf)
-    nearest = Points(offsets, distances, None).order()[: len(memory.archive.value)]
-    archive = pool.take(nearest)
-    gradient, hessian = fit(
-        offsets[nearest], archive.value - centre.value, _MEMORY * region.curvatures
-    )
-
-    downhill = -dot(gradient, region.inverse)
-    pressing = jnp.where(downhill < 0, centre.x <= box.lower, centre.x >= box.upper)
-    walls = jnp.where((pressing & box.free)[:, None], region.axes, 0)
-    step, curvatures, directions = least_point(gradient, hessian, walls)
-    # The others lie on the sphere that has the step as its diameter.
-    steps = ((step[None] + jnp.maximum(jnp.linalg.norm(step), 0.2) * z) / 2).at[0].set(step)
-    rows = centre.x[None] + dot(steps, region.axes.T) * box.width[None]
-    if box.step is not None:
-        rows += LEAST_DEVIATION * z * box.reach(centre.x)[None] * jnp.sqrt(box.n)
-    reshaped = region.reshaped(curvatures, directions, jnp.linalg.norm(gradient), box)
-    informed = jnp.sum(archive.value < jnp.inf, dtype=box.dtype) > 2 * box.n
-    return memory._replace(
-        archive=archive,
-        region=select(informed, reshaped, region),
-        rows=rows,
+    distances = jnp.linalg.norm(region.offsets(pool.x, centre, box), axis=1)
+    distances = jnp.where(jnp.isfinite(pool.value), distances, jnp.inf)
+    nearest = Points(pool.x, distances, None).order()[: len(memory.archive.value)]
+    memory = memory._replace(
+        archive=pool.take(nearest),
+        region=region,
         noisy=noisy,
-        lengths=jnp.linalg.norm(steps, axis=1),
+        smoothing=smoothing,
         stalled=jnp.where(improved, 0, memory.stalled + 1),
     )
+    return memory, centre
+
+
+def _slow_rate(memory: Memory) -> float:
+    rows, size = memory.rows.shape
+    return _SLOW_RATE * min(rows / coefficients(size), 1)
