@@ -71,6 +71,15 @@ def test_links_lead_somewhere_and_the_reference_is_complete():
     assert {*pss_jax.__all__, *pss_functions.__all__} <= listed
 
 
+def test_the_reference_lists_every_argument_in_its_order():
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    for name in "Problem", "pss_run", "sweep", "minimize", "curve_fit", "pss_step":
+        written = re.search(rf"`{name}\((.*?)\)`", text)[1]
+        listed = re.findall(r"(?:^|, )(\w+)", written)
+        parameters = inspect.signature(getattr(pss_jax, name)).parameters.values()
+        assert listed == [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
+
+
 def test_the_files_that_pages_name_exist():
     for page in PAGES:
         for path in re.findall(r"`((?:tests|docs|pss_jax)/[\w./]*)`", page.read_text("utf-8")):

@@ -4,6 +4,7 @@ Now and then the search pauses. One generation evaluates three contenders severa
 the next evaluates only their winner. Nothing was chosen by those values, so their mean is unbiased.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ SEARCHING, COMPARING, ESTIMATING = range(3)
 _PAUSES = 20  # in a run, unless that leaves less than
 _SHORTEST_PERIOD = 25  # generations from one to the next
 _LAST_PART = 50  # of the generations, for the last estimate
-_ENOUGH_DRAWS = 60  # for it, if those are at most a tenth of the budget
+_AMPLE_DRAWS = 60  # for it, if those are at most a tenth of the budget,
+_FEWEST_DRAWS = 30  # or a fifth: with fewer, its error is too small for skewed noise
 _MORE_FAILURES = 0.3  # a share of its draws, by which a contender loses whatever its mean
 
 
@@ -32,8 +34,9 @@ def phase(generation: Array, total: Array, population: int) -> Array:
 
 def until_comparing(generation: Array, total: Array, population: int) -> tuple[Array, Array]:
     """Count the generations, below 0 after the last comparison. Also give their period."""
-    enough = jnp.minimum(-(-_ENOUGH_DRAWS // population), total // 10)
-    last = jnp.maximum(jnp.maximum(total // _LAST_PART, enough), 1)
+    ample = jnp.minimum(math.ceil(_AMPLE_DRAWS / population), total // 10)
+    fewest = jnp.clip(total // 5, 1, math.ceil(_FEWEST_DRAWS / population))
+    last = jnp.maximum(total // _LAST_PART, jnp.maximum(ample, fewest))
     period = jnp.maximum(total // _PAUSES, _SHORTEST_PERIOD)
     before = total - 1 - generation % total - last
     return jnp.where(before < 0, before, before % period), period

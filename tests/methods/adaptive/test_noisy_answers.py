@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from helpers import KEY
 from pss_jax import AdaptivePSS, Problem, Status, minimize, sweep
@@ -39,14 +40,15 @@ NOISES = {
 }
 
 
-def test_intervals_cover_with_skewed_and_discrete_noise():
+@pytest.mark.parametrize("budget", [150, 600])
+def test_intervals_cover_with_skewed_and_discrete_noise(budget):
     def problem(kind):
         def noisy(x, key):
             return mean(x) + jax.lax.switch(kind, list(NOISES.values()), key)
 
         return Problem(noisy, [-5], [5], stochastic=True)
 
-    runs = sweep(KEY, problem, AdaptivePSS(600), over=np.arange(len(NOISES)), runs=2000)
+    runs = sweep(KEY, problem, AdaptivePSS(budget), over=np.arange(len(NOISES)), runs=2000)
     covered = np.mean(abs(runs.fun - mean(runs.x)) <= 1.96 * runs.standard_error, axis=1)
     assert np.all((covered > 0.93) & (covered < 0.97)), covered
 
