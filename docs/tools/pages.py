@@ -76,9 +76,8 @@ def on_files(files, config):
 def api_entry(name):
     heading = re.sub(r"^(pss_jax\.adapters|pss_jax|pss_experiments)\.", "", name)
     options = [f"heading: {heading}", f"toc_label: {heading}"]
-    if name.endswith(".Status"):
-        options.append("show_if_no_docstring: true")
-    if is_method(name) and not name.endswith(".Method"):  # the hooks are described there, once
+    # The hooks are described once, for `Method`, and the statuses in their class's docstring.
+    if name.endswith(".Status") or (is_method(name) and not name.endswith(".Method")):
         options.append("members: false")
     return "\n        ".join([f"::: {name}\n    options:", *options])
 

@@ -12,7 +12,22 @@ from .._methods.state import Findings, State
 
 
 class Status(enum.IntEnum):
-    """How a run ended. A failure takes precedence over the reason for stopping."""
+    """How a run ended. A failure takes precedence over the reason for stopping.
+
+    Attributes:
+        FINISHED: the budget is spent.
+        TARGET_REACHED: the value is as good as `target`.
+        STALLED: it has not improved for `patience` generations.
+        CONVERGED: restarts agree to within `tol`.
+        OUT_OF_TIME: `minimize` has reached `max_time`. This and those above are successes.
+        CALLBACK_STOPPED: the callback of `minimize` asked for it.
+        INFEASIBLE: no point met the constraints.
+        NOT_FINITE: the best value is not finite.
+        UNBOUNDED: the best point ran off toward an infinite bound.
+        BAD_BOUNDS: the bounds were traced, and make no box.
+        TOO_FEW_POINTS: a fit has fewer data points that count than variables.
+        UNDERFLOW: a fit's residuals are too small to square.
+    """
 
     FINISHED = 0
     TARGET_REACHED = 1
@@ -20,12 +35,12 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     NOT_FINITE = 4
     BAD_BOUNDS = 5
-    OUT_OF_TIME = 6  # `minimize` only
-    CALLBACK_STOPPED = 7  # `minimize` only
+    OUT_OF_TIME = 6
+    CALLBACK_STOPPED = 7
     CONVERGED = 8
     UNBOUNDED = 9
-    TOO_FEW_POINTS = 10  # count in a fit
-    UNDERFLOW = 11  # of a fit's squares
+    TOO_FEW_POINTS = 10
+    UNDERFLOW = 11
 
 
 _STANDARD_ERRORS = 3  # by which a noisy mean must beat the target

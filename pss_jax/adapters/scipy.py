@@ -24,7 +24,7 @@ def pss(fun: Callable[..., Any], x0: Any, bounds: Any = None, **options: Any) ->
     Args:
         fun: the objective.
         x0: a point to evaluate first.
-        bounds: finite ones, which are required.
+        bounds: these are required, but may be infinite.
         options: the keywords of `pss_jax.minimize`, and SciPy's `maxfev` and `disp`.
 
     >>> import scipy.optimize
