@@ -229,11 +229,11 @@ class AdaptivePSS(Method):
         if race is None or state.standard_error is None or len(batch.x) < self.population:
             return super()._absorb(state, batch)
         box, total = Box.around(state.space), self._generations
-        luckiest = select(memory.begun, race.luckiest, state.best)
-        told = super()._absorb(state.replace(best=luckiest), batch)
+        race = select(memory.begun, race, race.inheriting(state))
+        told = super()._absorb(state.replace(best=race.luckiest), batch)
         points = Points.of(batch).take(slice(self.population))
         arrived = answered(jnp.ones(self.population, bool), batch, False)[: self.population]
-        race = race.after(told.best, box.snap(memory.candidates), points, arrived)
+        race = race.after(told, box.snap(memory.candidates), points, arrived)
         told = race.reported(state, told, points, arrived)
 
         schedule = told.generation, total, self.population

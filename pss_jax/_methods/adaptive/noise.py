@@ -16,11 +16,13 @@ from ..._problem.space import Space
 from ..state import State, unevaluated
 
 SEARCHING, COMPARING, ESTIMATING = range(3)
+_CENTRE, _WINNER = 0, 1  # among the contenders
 _PAUSES = 20  # in a run, unless that leaves less than
 _SHORTEST_PERIOD = 25  # generations from one to the next
 _LAST_PART = 50  # of the generations, for the last estimate
 _AMPLE_DRAWS = 60  # for it, if those are at most a tenth of the budget,
 _FEWEST_DRAWS = 30  # or a fifth: with fewer, its error is too small for skewed noise
+_CATCHING_UP = 3  # stages that begin anew need so many times as long as the run has lasted
 _MORE_FAILURES = 0.3  # a share of its draws, by which a contender loses whatever its mean
 
 
@@ -121,26 +123,40 @@ class Race(NamedTuple):
     chosen: Array  # whether there has been a comparison; until then the luckiest wins
     estimate: Estimate  # at the winner
     jump: Jump
+    caught_up: Array  # the generation from which the centre is likely to be as good as the winner
     kind: Array  # of the next batch; a larger budget moves the pauses, but not what was asked
 
     @classmethod
     def blank(cls, space: Space) -> "Race":
         nothing, no = unevaluated(space), jnp.zeros((), bool)
         jump = Jump(*jnp.array([0, jnp.inf], float))
-        return cls(nothing, nothing.x, no, Estimate.blank(), jump, jnp.int32(SEARCHING))
+        return cls(
+            nothing, nothing.x, no, Estimate.blank(), jump, jnp.int32(0), jnp.int32(SEARCHING)
+        )
+
+    def inheriting(self, state: State) -> "Race":
+        """Begin from the state's best point, which is already an answer if the run has resumed."""
+        assert state.standard_error is not None
+        chosen = ~jnp.isnan(state.standard_error)
+        caught_up = jnp.where(chosen, (1 + _CATCHING_UP) * state.generation, 0).astype(jnp.int32)
+        best = state.best
+        return self._replace(luckiest=best, winner=best.x, chosen=chosen, caught_up=caught_up)
 
     def candidates(self, kind: Array, centre: Array, rows: int) -> Array:
         """Fill a batch of either pause. `centre` is where the search has settled on average."""
         contenders = jnp.stack([centre, self.winner, self.luckiest.x])
-        return contenders[jnp.where(kind == COMPARING, lax.iota(jnp.int32, rows) % 3, 1)]
+        return contenders[jnp.where(kind == COMPARING, lax.iota(jnp.int32, rows) % 3, _WINNER)]
 
-    def after(self, luckiest: Points, asked: Array, batch: Points, arrived: Array) -> "Race":
+    def after(self, told: State, asked: Array, batch: Points, arrived: Array) -> "Race":
         """Take in a batch of any phase, whose rows are in the order asked."""
         yes, joined = jnp.ones((), bool), self.estimate.joined(Estimate.of(batch.value, arrived))
+        luckiest = told.best
         winner, kind = jnp.where(self.chosen, self.winner, luckiest.x), self.kind
         race = self._replace(luckiest=luckiest, jump=self.jump.after(batch.value, arrived, kind))
         searched = race._replace(winner=winner)
-        best = asked[_winning_row(batch, arrived)]
+        # The centre has had no luck to lose, so it is the favourite unless it is still catching up.
+        favourite = jnp.where(told.generation < self.caught_up, _WINNER, _CENTRE)
+        best = asked[_winning_row(batch, arrived, favourite)]
         compared = race._replace(winner=best, chosen=yes, estimate=Estimate.blank())
         estimated = race._replace(chosen=yes, estimate=joined)
         return select(kind == SEARCHING, searched, select(kind == COMPARING, compared, estimated))
@@ -161,14 +177,14 @@ class Race(NamedTuple):
         return told.replace(best=best, best_evaluation=evaluation, standard_error=error)
 
 
-def _winning_row(batch: Points, arrived: Array) -> Array:
-    """The centre has had no luck to lose, so another wins only by over two standard errors."""
+def _winning_row(batch: Points, arrived: Array, favourite: Array) -> Array:
+    """Another contender beats the favourite only by over two standard errors."""
     own, estimates = _rows_of_contenders(arrived), _of_contenders(batch.value, arrived)
     (count, means, squares, *_), rates = estimates, estimates.failure_rate
     variance = jnp.sum(squares) / jnp.maximum(jnp.sum(count) - 3, 1)
     error = jnp.sqrt(2 * variance / jnp.maximum(count[0], 1))
     reliable = (count > 0) & (rates <= jnp.nanmin(rates) + _MORE_FAILURES)
-    means = jnp.where(reliable, means.at[0].add(-2 * error), jnp.inf)
+    means = jnp.where(reliable, means.at[favourite].add(-2 * error), jnp.inf)
     violations = None
     if batch.violation is not None:
         violations = jnp.min(jnp.where(own, batch.violation[None], jnp.inf), axis=1)

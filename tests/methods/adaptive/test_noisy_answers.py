@@ -21,6 +21,19 @@ def test_going_on_for_a_few_generations_keeps_the_estimate_true(tmp_path):
         assert mean(result.x) < 0.1 and abs(result.fun - mean(result.x)) < 0.15
 
 
+def test_going_on_with_other_stages_keeps_a_good_answer(tmp_path):
+    """The larger budget outgrows the surrogate, and evolution has no time to catch up with it."""
+
+    def excess(seed, budget):
+        rng = np.random.default_rng([seed, budget])
+        options = {"method": AdaptivePSS(budget, 6), "seed": seed, "noisy": True}
+        options["checkpoint"] = tmp_path / str(seed)
+        return mean(minimize(lambda x: mean(x) + 2 * rng.normal(), [(-5, 5)] * 2, **options).x)
+
+    before, after = np.array([[excess(seed, 240), excess(seed, 312)] for seed in range(30)]).T
+    assert np.mean(after > before) <= 0.1
+
+
 def test_an_answer_says_how_often_it_fails():
     def risky(x, key):
         return jnp.where((x[0] > 0) & (jax.random.uniform(key) < 0.9), jnp.inf, mean(x))
