@@ -6,13 +6,16 @@ BIN := $(VENV)/bin
 # The tests start many interpreters, each of which would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs figures notebooks accelerators
+.PHONY: demo test test-slow lint docs figures notebooks accelerators
 
 demo: $(VENV)/.installed
 	$(BIN)/pss-jax run schwefel --dim 30 --runs 30 --iterations 1000
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

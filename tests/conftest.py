@@ -22,6 +22,15 @@ if HAS_OLD_EMITTERS:
     )
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    """Each case that compiles a search takes seconds, so some tests leave a few to the slow run."""
+    for item in items:
+        marker = item.get_closest_marker("slow_but_for")
+        if marker and not any(text in item.callspec.id for text in marker.args):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     with jax.enable_x64(request.param == "float64"):

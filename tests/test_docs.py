@@ -129,6 +129,7 @@ def test_every_public_argument_is_described():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.slow_but_for("1_first")
 def test_a_notebook_runs_and_is_stored_with_its_outputs(path, tmp_path):
     def kinds_of_output(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

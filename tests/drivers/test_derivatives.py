@@ -62,6 +62,7 @@ def test_an_active_bound_carries_the_solution_and_an_idle_one_does_not(jacobian)
 
 
 @both_modes
+@pytest.mark.slow_but_for("jacrev")
 def test_a_curved_constraint_moves_the_solution(jacobian):
     centre = np.array([3.0, 4.0])
 

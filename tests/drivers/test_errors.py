@@ -31,6 +31,7 @@ def coverage(fits):
     return np.mean(abs(fits.x - TRUTH[None]) < 1.96 * fits.x_error)
 
 
+@pytest.mark.slow_but_for("float32")
 def test_masked_points_may_be_nan_and_too_few_are_no_success(precision):
     kept = KEPT[:20].copy()
     kept[0] = T == 0
@@ -44,6 +45,7 @@ def test_masked_points_may_be_nan_and_too_few_are_no_success(precision):
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.slow_but_for("huber")
 def test_a_loss_has_scipys_answer_and_errors_that_cover(loss):
     y, options = line(TRUTH)[None] + HEAVY, {"loss": loss, "f_scale": 0.25}
     fits = sweep(KEY, lambda y: fit(y, **options), METHOD, over=y).best()
@@ -74,6 +76,7 @@ def test_a_likelihood_has_errors_that_cover():
     assert 0.93 < coverage(fits) < 0.97
 
 
+@pytest.mark.slow_but_for("float32")
 def test_an_active_constraint_takes_a_direction_away_and_an_idle_one_does_not(precision):
     y = line(TRUTH) + NOISE[0]
 
@@ -157,6 +160,7 @@ def test_minimize_takes_a_likelihoods_errors_from_differences(dtype, tolerance):
 
 
 @pytest.mark.parametrize("keep_feasible", [False, True])
+@pytest.mark.slow_but_for("True")
 def test_minimize_allows_for_an_active_constraint(keep_feasible):
     limit = optimize.LinearConstraint([[1, 2]], ub=11, keep_feasible=keep_feasible)
     options = {"least_squares": True, "absolute_sigma": True, "constraints": limit}
@@ -197,6 +201,7 @@ def test_minimize_can_do_without_errors_and_fails_with_too_few_points():
 
 
 @pytest.mark.parametrize("absolute", [False, True])
+@pytest.mark.slow_but_for("True")
 def test_errors_cover_with_masks_that_differ(absolute):
     def masked(item):
         y, kept = item
@@ -241,6 +246,7 @@ def assert_as_plainly_spelt(x, errors, shift, scale, tolerance):
     )
 
 
+@pytest.mark.slow_but_for("float32")
 def test_a_compiled_fit_does_not_depend_on_its_spelling(precision):
     items, shift, scale = spellings(60, dtype := jnp.result_type(float))
 

@@ -35,6 +35,7 @@ def test_a_sweep_of_fits_has_scipys_parameters_and_errors_in_any_units(precision
 
 
 @pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.slow_but_for("float32")
 def test_what_is_undetermined_held_or_on_a_bound_is_marked(noise, precision):
     def residuals(p):
         line = (p["a"] * p["b"]) * T + p["level"] + p["bound"] * T**2 + p["whole"] * np.sin(9 * T)
@@ -77,6 +78,7 @@ def test_constraints_and_integers_go_with_residuals():
     np.testing.assert_allclose(found, min(map(least_for, range(6))), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_overlapping_peaks_are_found_in_a_box_that_mostly_misses_the_data():
     t, truth = np.linspace(-1, 9, 60), np.array([2, 3.5, 0.8, 3, 5.4, 0.6])
 

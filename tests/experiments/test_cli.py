@@ -174,6 +174,7 @@ ELSEWHERE = "speed", "accelerators", "cutest"
 
 
 @pytest.mark.parametrize("part", [part for part in BENCHMARKS if part not in ELSEWHERE])
+@pytest.mark.slow_but_for("typed", "host", "quality", "everyday")
 def test_each_benchmark_runs(command, part):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # for evosax
         code, output, errors = command(f"bench {part} --quick")

@@ -98,6 +98,7 @@ def test_overlap_is_what_shapely_says_for_random_non_convex_pieces():
     assert 0.2 < np.mean(verdicts) < 0.8
 
 
+@pytest.mark.slow_but_for("float32")
 def test_packed_pieces_are_apart_and_inside(precision):
     problem = pss_functions.get("polygon_packing")
     results = sweep(KEY, problem, AdaptivePSS(6000), runs=2)

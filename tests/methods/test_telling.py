@@ -40,6 +40,7 @@ def solved(method, told, runs=20):
 
 
 @pytest.mark.parametrize("budget", [600, 3000], ids=["surrogate", "descents"])
+@pytest.mark.slow
 def test_telling_rounded_points_is_about_as_good_as_hiding_the_rounding(budget):
     @jax.jit
     def median(grid, shift, honest):
@@ -68,6 +69,7 @@ def _repeated_and_more(asked, last, key):
 
 
 @pytest.mark.parametrize("change", [_some, _late, _repeated_and_more])
+@pytest.mark.slow_but_for("_repeated_and_more")
 def test_the_descents_reach_the_last_digits_whatever_is_told(change):
     assert np.median(solved(AdaptivePSS(2000), lambda *a: (change(*a),) * 2, runs=9)) < 1e-10
 

@@ -89,6 +89,7 @@ def open_ended(optimum, lower, upper, **options):
     return Problem(misfit, lower, upper, args=(optimum,), **options)
 
 
+@pytest.mark.slow_but_for("float32")
 def test_infinite_bounds_reach_optima_of_any_size_and_keep_the_finite_side(precision):
     optima = np.array([[3, 3, -3], [2e4, -5e3, -0.01], [-4, 0.02, -1e3]])
     lower, upper = [0, None, -np.inf], [np.inf, None, 1]

@@ -46,6 +46,7 @@ def test_all_of_them_count_and_bad_rows_do_no_harm():
     assert 0 <= result.fun < from_best.fun / 10
 
 
+@pytest.mark.slow
 def test_many_variables_gain_from_more_than_the_best_point():
     def ripples(x):
         return np.sum((x - 1) ** 2 + 3 * np.sin(9 * x) ** 2, axis=-1)
@@ -64,6 +65,7 @@ def test_many_variables_gain_from_more_than_the_best_point():
 
 @pytest.mark.parametrize("method", [PSS(10, 2), AdaptivePSS(1000)], ids=["PSS", "descents"])
 @pytest.mark.parametrize("count", [2, 40])
+@pytest.mark.slow_but_for("PSS", "40")
 def test_an_earlier_point_can_be_the_answer_and_is_never_repeated(method, count):
     points, values = np.vstack([POINTS[:count], CENTRE]), -np.r_[VALUES[:count], 0]
     options = {"evaluated": (points, values), "method": method, "maximize": True}

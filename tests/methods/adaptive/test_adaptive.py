@@ -56,6 +56,7 @@ def test_it_knows_nothing_of_units():
     )
 
 
+@pytest.mark.slow
 def test_an_optimum_near_a_corner_is_found_as_well_as_one_at_the_centre():
     def errors(share):
         centre = -5.12 * share * np.resize([1, -1], 6)
@@ -69,6 +70,7 @@ def test_an_optimum_near_a_corner_is_found_as_well_as_one_at_the_centre():
         assert np.median(errors(share)) <= np.median(central) + 1  # one local optimum further
 
 
+@pytest.mark.slow
 def test_the_sphere_is_solved_and_schwefel_goes_better_than_with_pss():
     assert final_values(pss_functions.get("sphere", 30, shifted=True)).max() < 1e-8
     schwefel = pss_functions.get("schwefel", 30)
@@ -76,6 +78,7 @@ def test_the_sphere_is_solved_and_schwefel_goes_better_than_with_pss():
 
 
 @pytest.mark.parametrize("name", ["cantilever_beam", "three_bar_truss"])
+@pytest.mark.slow_but_for("truss")
 def test_constrained_designs_are_solved(name):
     errors = final_values(pss_functions.get(name), runs=30) / pss_functions.optimum(name).value - 1
     assert np.mean(abs(errors) < 1e-6) >= 0.9

@@ -19,6 +19,7 @@ def runs_of(problem, budget, runs=10, **options):
     return jax.device_get(sweep(KEY, problem, AdaptivePSS(budget), runs=runs, **options))
 
 
+@pytest.mark.slow_but_for("float32")
 def test_the_can_of_least_surface_is_found_every_time(precision):
     can = Problem(
         lambda x: 2 * np.pi * x[0] * (x[0] + x[1]),
@@ -31,6 +32,7 @@ def test_the_can_of_least_surface_is_found_every_time(precision):
     np.testing.assert_allclose(runs.fun, 6 * np.pi * (165 / np.pi) ** (2 / 3), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_assignment_is_solved():
     problem = Problem(
         lambda x: jnp.sum(COSTS * x),
@@ -44,6 +46,7 @@ def test_an_assignment_is_solved():
     assert set(runs.fun) == {COSTS[optimize.linear_sum_assignment(COSTS)].sum()}
 
 
+@pytest.mark.slow
 def test_a_vessels_plates_change_together_with_its_continuous_sizes():
     def cost(x):
         shell, head, radius, length = x
@@ -63,6 +66,7 @@ def test_a_vessels_plates_change_together_with_its_continuous_sizes():
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(("name", "alpha"), [("gear_train", 0.95), ("concrete_beam", 0.85)])
+@pytest.mark.slow
 def test_discrete_designs_go_better_than_with_pss(name, alpha):
     def median(method):
         runs = sweep(KEY, pss_functions.get(name), method, runs=10)
@@ -102,6 +106,7 @@ def test_a_short_budget_solves_an_ellipsoid_and_finds_a_corner():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_fit_is_found_far_inside_wide_bounds():
     times, truth = np.geomspace(1e-2, 1e5, 30), np.array([3, 2e-4, 0.05, 7])
 
@@ -125,6 +130,7 @@ def on_landscape(kind, tol):
     return runs_of(problem, 30_000, tol=tol)
 
 
+@pytest.mark.slow
 def test_a_tenth_of_the_budget_gives_a_polished_answer_and_tol_ends_the_run():
     for kind, polished in (0, 1e-12), (1, 1e-3):
         runs = on_landscape(kind, tol=1e-8)
@@ -144,6 +150,7 @@ def test_tol_does_not_end_a_run_among_many_different_optima():
     assert np.all((runs.nfev == 30_000) | (runs.fun < 1e-8))
 
 
+@pytest.mark.slow_but_for("float32")
 def test_a_separable_functions_best_basins_are_found(precision):
     centre = np.linspace(-4, 3, 10, dtype=precision)
 

@@ -32,6 +32,12 @@ def spellings(count, widest):
 
 @pytest.mark.parametrize("kind", ["sum", "residuals", "constraints", "gradient"])
 @pytest.mark.parametrize("edge", [np.inf, 1e9])
+@pytest.mark.slow_but_for(
+    "float32-inf-sum",
+    "float32-1000000000.0-constraints",
+    "float64-inf-residuals",
+    "float64-1000000000.0-gradient",
+)
 def test_in_any_units_and_with_the_origin_anywhere(kind, edge, precision):
     rules = {"type": "ineq", "fun": lambda p: -budget_limit(p)} if kind == "constraints" else ()
     least = optimize.minimize(lambda p: np.sum(misfits(p, np) ** 2), START, constraints=rules).fun
@@ -74,6 +80,7 @@ def test_it_says_when_the_budget_ran_out_in_mid_descent():
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow_but_for("float32")
 def test_an_answer_that_is_called_locally_optimal_is_so(wide, precision):
     # Further out, the valley is narrower than float32 can resolve.
     edge = {"float32": 1e3, "float64": 1e9}[precision] if wide else 3.0

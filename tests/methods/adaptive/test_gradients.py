@@ -105,6 +105,7 @@ RULES = [
     ],
     ids=["function", "pair", "compiled"],
 )
+@pytest.mark.slow_but_for("function")
 def test_minimize_takes_jac_as_scipy_does(arguments):
     options = {"bounds": [(0, 5)] * 30, "x0": np.ones(30), **arguments}
     result = minimize(**options, max_evals=1200, equality_tolerance=1e-8)

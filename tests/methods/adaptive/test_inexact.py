@@ -59,6 +59,7 @@ def noisy_problem(maximize=False, **options):
     [(600, {"maximize": True}, 1), (6000, {}, 0.1), (6000, {"common_keys": True}, 0.01)],
     ids=["surrogate", "own keys", "common keys"],
 )
+@pytest.mark.slow_but_for("own keys")
 def test_a_noisy_answer_is_good_and_its_value_is_unbiased(budget, options, error):
     runs = jax.device_get(sweep(KEY, noisy_problem(**options), AdaptivePSS(budget), runs=100))
     truths = np.array([bowl(x) for x in runs.x])
@@ -103,6 +104,7 @@ def test_common_keys_give_a_generation_one_key_and_pss_stays_as_it_is():
 
 
 @pytest.mark.parametrize("budget", [600, 3000])
+@pytest.mark.slow_but_for("600")
 def test_minimize_averages_declared_noise_and_points_out_undeclared_noise(budget):
     rng, calls = np.random.default_rng(0), []
 
@@ -121,6 +123,7 @@ def test_minimize_averages_declared_noise_and_points_out_undeclared_noise(budget
     assert exact.standard_error is None
 
 
+@pytest.mark.slow
 def test_a_wider_batch_does_better_in_the_same_generations():
     turn = stats.ortho_group.rvs(10, random_state=0)
 

@@ -54,6 +54,7 @@ NOISES = {
 
 
 @pytest.mark.parametrize("budget", [150, 600])
+@pytest.mark.slow_but_for("150")
 def test_intervals_cover_with_skewed_and_discrete_noise(budget):
     def problem(kind):
         def noisy(x, key):
@@ -75,6 +76,7 @@ def test_equal_draws_are_no_evidence_that_a_target_is_reached():
     assert np.all(runs.standard_error > 0) and not np.any(runs.status == Status.TARGET_REACHED)
 
 
+@pytest.mark.slow_but_for("float32")
 def test_a_curved_equality_does_not_spoil_the_answer(precision):
     rules = {"constraints": lambda x: 2 - x[2], "equalities": lambda x: x[0] - x[1] ** 2}
     problem = Problem(
@@ -84,6 +86,7 @@ def test_a_curved_equality_does_not_spoil_the_answer(precision):
     assert np.all(runs.success) and np.quantile(mean(runs.x) - 1, 0.9) < 0.3
 
 
+@pytest.mark.slow_but_for("float32")
 def test_a_short_budget_sees_through_heavy_noise(precision):
     """Under either noise, the luckiest of 400 values lies about 1 or more above the optimum."""
 

@@ -22,6 +22,7 @@ def counts(problem, budget=6000, runs=20):
 
 
 @pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.slow_but_for("float32-True")
 def test_each_optimum_is_listed_once_in_any_units(gradient, precision):
     units, origin = np.array([1e-4, 1e3]), np.array([0, 2e4])
     box = origin - 6 * units, origin + 6 * units

@@ -41,6 +41,7 @@ def spelt_sum(x, shift, scale, value, limit):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_a_mixture_is_solved_in_any_units_and_with_its_bounds_anywhere(seed):
     rng = np.random.default_rng(seed)
     scale, (value, limit) = 10 ** rng.uniform(-9, 9, 8), 10 ** rng.uniform(-20, 20, 2)
@@ -70,6 +71,7 @@ def calls_to_solve(lower, upper, method, objective=valley):
     return np.median(runs.nfev)
 
 
+@pytest.mark.slow
 def test_fixed_variables_cost_nothing():
     alone = calls_to_solve([-5] * 6, [5] * 6, AdaptivePSS(2000, 10))
     beside_many = calls_to_solve([-5] * 6 + [2] * 244, [5] * 6 + [2] * 244, AdaptivePSS(2000, 10))
@@ -81,6 +83,7 @@ def chain(x):
 
 
 @pytest.mark.parametrize("n", [12, 100, 200], ids=["surrogate", "correlations", "matrix"])
+@pytest.mark.slow
 def test_one_more_variable_than_a_part_can_take_is_no_cliff(n):
     within, beyond = (
         calls_to_solve([-5] * size, [5] * size, AdaptivePSS(100 * n), chain) for size in (n, n + 1)
