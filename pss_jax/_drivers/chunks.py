@@ -46,9 +46,8 @@ def plan(
     on_cpu = (devices[0].platform if len(devices) else jax.default_backend()) == "cpu"
     if chunk is None:
         room = _CPU_COORDINATES if on_cpu else _ACCELERATOR_COORDINATES
-        coordinates = job.method.population * max(
-            size_of(job.problem), data // _DATA_PER_COORDINATE
-        )
+        per_point = max(size_of(job.problem), data // _DATA_PER_COORDINATE)
+        coordinates = job.method.population * per_point
         recorded = max(sum(recorded_numbers(job).values()), 1)
         chunk = max(1, min(room // coordinates, _MOST_RECORDED // recorded))
     threads = min(total, cores()) if threaded and on_cpu and len(devices) == 1 else 1

@@ -130,9 +130,8 @@ class Race(NamedTuple):
     def blank(cls, space: Space) -> "Race":
         nothing, no = unevaluated(space), jnp.zeros((), bool)
         jump = Jump(*jnp.array([0, jnp.inf], float))
-        return cls(
-            nothing, nothing.x, no, Estimate.blank(), jump, jnp.int32(0), jnp.int32(SEARCHING)
-        )
+        at_once, kind = jnp.int32(0), jnp.int32(SEARCHING)
+        return cls(nothing, nothing.x, no, Estimate.blank(), jump, at_once, kind)
 
     def inheriting(self, state: State) -> "Race":
         """Begin from the state's best point, which is already an answer if the run has resumed."""

@@ -21,9 +21,7 @@ from .stencil import Stencil, Told, Trial
 # A variable's curvature over the value: below the first it is idle, like a peak's off the data.
 # Below the second, an end is no evidence of an optimum.
 _IDLE, _INERT = 100, 0.01
-_PLATEAU_MARGIN = (
-    0.01  # of the value, by which a descent with an inert variable must promise to win
-)
+_PLATEAU_MARGIN = 0.01  # of the value, by which a descent on a plateau must promise to win
 _RETURNED = 0.03  # of its first distance from a known optimum
 
 

@@ -47,7 +47,7 @@ class Memory(NamedTuple):
     stalled: Array  # generations since it last improved
     searches: Array  # how many have begun
     noisy: Array  # whether the problem says so, or one point has given two values
-    smoothing: Smoothing | None  # None unless the problem says so
+    smoothing: Smoothing | None  # None unless the problem is declared noisy
     finish: Finish
 
 
@@ -58,9 +58,8 @@ class Surrogate(Stage):
     has_region = True
 
     def start(self, space: Space) -> Memory:
-        size = (_NOISY_POINTS if space.noisy else _POINTS) * max(
-            coefficients(space.size), self.population
-        )
+        points = _NOISY_POINTS if space.noisy else _POINTS
+        size = points * max(coefficients(space.size), self.population)
         x, zero = jnp.zeros((size, space.size), space.dtype), jnp.zeros((), jnp.int32)
         archive, rows = Points(x, jnp.full(size, jnp.inf, float), None), x[: self.population]
         region, noisy = Ellipsoid.ball(_RADIUS, space), jnp.asarray(space.noisy)
