@@ -4,6 +4,9 @@ from ._drivers.result import Record, Result
 from ._drivers.run import pss_run, pss_step
 from ._drivers.stopping import Status
 from ._drivers.sweep import sweep
+from ._host.checkpoint import load_state, save_state
+from ._host.curve_fit import curve_fit
+from ._host.minimize import minimize
 from ._methods.adaptive.method import AdaptivePSS
 from ._methods.islands import Islands
 from ._methods.levy import LevyPSS
@@ -14,9 +17,6 @@ from ._methods.spiral import SpiralPSS
 from ._methods.staged import StagedPSS
 from ._methods.state import State
 from ._problem.problem import Problem
-from ._scipy.curve_fit import curve_fit
-from ._scipy.minimize import minimize
-from ._storage.checkpoint import load_state, save_state
 
 __version__ = "0.1.0"
 

@@ -76,7 +76,7 @@ MINIMIZE = {
 }
 TESTED_BELOW = {"target", "tol", "fast_math", "checkpoint", "checkpoint_interval", "progress"}
 TESTED_BELOW |= {"jac"}
-FOR_FITS = {"where", "loss", "f_scale"}  # see tests/drivers/test_errors.py
+FOR_FITS = {"where", "loss", "f_scale"}  # see tests/drivers/test_error_bars.py
 FOR_FITS |= {"absolute_sigma", "likelihood", "errors"}
 both_forms = pytest.mark.parametrize("as_problem", [False, True], ids=["bounds", "Problem"])
 

@@ -10,8 +10,7 @@ import numpy as np
 from .._backend.checks import number
 from .._methods.method import Method
 from .._methods.state import State
-from .._storage import checkpoint
-from . import same_problem, steps
+from . import checkpoint, same_problem, steps
 from .log import Log
 from .workers.evaluator import Evaluator
 

@@ -9,7 +9,7 @@ from typing import Any
 from scipy.optimize import OptimizeWarning
 
 from .._backend.checks import unknown
-from .._scipy.minimize import minimize
+from .._host.minimize import minimize
 
 __all__ = ["pss"]
 

@@ -143,7 +143,7 @@ def test_other_results_are_never_overwritten(done, tmp_path):
         run_study(written(tmp_path), tmp_path)
 
 
-@pytest.mark.parametrize("sample", ["study_1", "study_1_labelled", "study_2"])
+@pytest.mark.parametrize("sample", ["6363586/study", "6363586/labelled_study", "1249341/study"])
 def test_a_stored_folder_opens_with_its_seeds_and_can_grow(sample, tmp_path, ran):
     """Never write these folders anew."""
     stored = Path(__file__).parents[1] / "stored" / sample
@@ -158,7 +158,7 @@ def test_a_stored_folder_opens_with_its_seeds_and_can_grow(sample, tmp_path, ran
 
 
 def test_a_folder_of_version_1_notices_that_its_file_has_changed(tmp_path):
-    stored = Path(__file__).parents[1] / "stored" / "study_1_labelled"
+    stored = Path(__file__).parents[1] / "stored" / "6363586/labelled_study"
     folder = shutil.copytree(stored, tmp_path / "out")
     (folder / "mine.py").write_text("def f(x): return x[0]")
     with pytest.raises(FileExistsError, match=r"mine\.py has changed"):
@@ -172,7 +172,7 @@ def test_a_label_changes_no_number_and_a_plain_study_keeps_the_released_seeds(tm
     labelled = """evaluations = 90
         problems = [{name = "gear_train", label = "Gears"}]
         methods = [{name = "PSS", label = "Paper"}, "PSO"]"""
-    assert seeds(labelled) == [3157854595, 2822264268]  # as in tests/stored/study_1
+    assert seeds(labelled) == [3157854595, 2822264268]  # as in tests/stored/6363586/study
 
 
 def test_a_finished_study_runs_only_what_is_added(done, tmp_path, ran):

@@ -6,7 +6,7 @@ import pytest
 
 from helpers import KEY
 from pss_jax import AdaptivePSS, Problem, minimize, sweep
-from pss_jax._storage import checkpoint
+from pss_jax._host import checkpoint
 
 ROOTS = np.array([[3, 2], [-2.805118, 3.131312], [-3.77931, -3.283186], [3.584428, -1.848126]])
 

@@ -5,13 +5,13 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from samples import CALLS, FOLDER, loop, runs
+from samples import CALLS, RELEASES, loop, runs, sample
 
 from helpers import KEY
 from pss_jax import AdaptivePSS, Problem, load_state, minimize, pss_step, save_state
-from pss_jax._storage import checkpoint
+from pss_jax._host import checkpoint
 
-VERSIONS = sorted({int(path.stem.split("_")[1]) for path in FOLDER.iterdir()})
+VERSIONS = list(RELEASES)
 CASES = [
     (version, name) for name in runs(VERSIONS[-1]) for version in VERSIONS if name in runs(version)
 ]
@@ -19,7 +19,7 @@ CASES = [
 
 @pytest.mark.parametrize(("version", "name"), CASES)
 def test_a_run_keeps_its_past_and_goes_on(tmp_path, version, name):
-    path = shutil.copy(FOLDER / f"checkpoint_{version}_{name}.npz", tmp_path)
+    path = shutil.copy(sample(version, name), tmp_path)
     options, least = runs(version)[name]
     with np.load(path) as file:
         before = dict(file)
@@ -44,7 +44,7 @@ def test_a_run_keeps_its_past_and_goes_on(tmp_path, version, name):
 @pytest.mark.parametrize("version", VERSIONS)
 def test_a_state_keeps_its_best_point_and_goes_on(version):
     problem, method = loop()
-    path = FOLDER / f"checkpoint_{version}_loop.npz"
+    path = sample(version, "loop")
     state = load_state(path, problem, method)
     with np.load(path) as stored:
         assert (state.generation, state.fun) == (30, stored["state.best.value"])

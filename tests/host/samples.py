@@ -1,4 +1,4 @@
-"""The runs behind the checkpoints in tests/stored/full, which have every optional part filled.
+"""The runs behind the checkpoints in tests/stored, which have every optional part filled.
 
 To add a release's samples, unpack it with `git archive`, name that folder in PYTHONPATH, and run
 this file with the release's format version. It never replaces a sample.
@@ -17,9 +17,13 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from pss_jax import PSS, AdaptivePSS, Islands, Problem, Sequential, minimize, pss_step, save_state
 
-FOLDER = Path(__file__).parents[1] / "stored" / "full"
+RELEASES = {1: "6363586", 2: "1249341", 5: "b489727", 6: "ddbd349"}  # by their format's version
 CALLS = 137  # after which a run is interrupted, which is in the middle of a generation
 TIMES = np.linspace(0, 3, 12)
+
+
+def sample(version, name):
+    return Path(__file__).parents[1] / "stored" / RELEASES[version] / f"{name}.npz"
 
 
 def mixed(x):
@@ -108,12 +112,12 @@ def _interrupted(function):
 def _write(version):
     jax.config.update("jax_enable_x64", True)
     for name, (options, _) in runs(version).items():
-        if not (path := FOLDER / f"checkpoint_{version}_{name}.npz").exists():
+        if not (path := sample(version, name)).exists():
             function = options["fun"] if name == "compiled" else _interrupted(options["fun"])
             with contextlib.suppress(KeyboardInterrupt):
                 minimize(**options | {"fun": function}, checkpoint=path, checkpoint_interval=0)
             assert np.load(path)["version"] == version
-    if not (path := FOLDER / f"checkpoint_{version}_loop.npz").exists():
+    if not (path := sample(version, "loop")).exists():
         problem, method = loop()
         state, step = method.init(jax.random.key(0), problem), jax.jit(pss_step)
         for _ in range(30):

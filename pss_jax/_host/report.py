@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._drivers.stopping import Status
-from .._host import steps
-from .._host.log import in_order
-from .._host.problem import as_rows
-from .._host.search import Search, best_of
 from .._methods.state import Optima
 from .._problem.evaluations import Evaluations
+from . import steps
+from .log import in_order
 from .points import flat_columns
+from .problem import as_rows
+from .search import Search, best_of
 
 _MESSAGES = {
     Status.FINISHED: "The budget of evaluations is spent.",

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._host.functions import Functions
-from .._host.problem import as_rows
 from .._problem.evaluations import Evaluations
 from .._problem.problem import Problem
+from .functions import Functions
 from .points import numbers, read_rows
+from .problem import as_rows
 
 _OFF_GRID = 1e-6  # of a step, which a file's digits may account for
 

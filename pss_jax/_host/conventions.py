@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._backend.checks import unknown, whole
-from .._host.problem import slopes_of
-from .._host.search import Search
-from .._host.slopes import Slopes
 from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.ranges import Range, Ranges
+from .problem import slopes_of
 from .report import so_far
+from .search import Search
+from .slopes import Slopes
 
 # Arguments of `scipy.optimize.differential_evolution` that `minimize` lacks.
 _INSTEAD = {

@@ -15,22 +15,21 @@ from .._drivers.capacity import require_memory_on_host
 from .._drivers.job import Job
 from .._drivers.result import Record
 from .._drivers.stopping import StopRules
-from .._host import driver, steps
-from .._host.checkpointer import Checkpointer
-from .._host.problem import common_keys, current_settings, functions_of, outline
-from .._host.search import Search
-from .._host.workers.choose import evaluator_for
-from .._host.workers.deadline import Deadline
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.by_name import as_method
 from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.space import layout_of
-from .._storage.checkpoint import FilePath
-from . import conventions, error_bars, report
+from . import conventions, driver, error_bars, report, steps
+from .checkpoint import FilePath
+from .checkpointer import Checkpointer
 from .earlier import read_earlier
 from .points import read_start
-from .problem import count_variables, kept_feasible, problem_of
+from .problem import common_keys, current_settings, functions_of, outline
+from .search import Search
+from .variables import count_variables, kept_feasible, problem_of
+from .workers.choose import evaluator_for
+from .workers.deadline import Deadline
 
 
 def minimize(

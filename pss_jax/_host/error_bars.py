@@ -7,13 +7,13 @@ import numpy as np
 
 from .._drivers.covariance import MOST_VARIABLES
 from .._drivers.job import Job
-from .._host import errors, steps
-from .._host.search import Search, best_of
-from .._host.workers.deadline import Deadline
-from .._host.workers.evaluator import OutOfTime
 from .._methods.method import Method
 from .._problem.problem import Problem, size_of, weighing_of
 from .._problem.space import layout_of
+from . import errors, steps
+from .search import Search, best_of
+from .workers.deadline import Deadline
+from .workers.evaluator import OutOfTime
 
 _MOST_SHARE = 1 / 4  # of the budget
 _MISSING = " The errors are NaN, since {}."

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._host.problem import as_rows
 from .._problem.names import InOrder, require_known
 from .._problem.problem import Problem
 from .._problem.space import check_start, layout_of
+from .problem import as_rows
 
 
 def read_start(problem: Problem, x0: Any, is_users: bool) -> Any:

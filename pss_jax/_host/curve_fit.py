@@ -10,9 +10,8 @@ import numpy as np
 
 from .._backend.checks import whole
 from .._drivers.covariance import Estimate, Variables
-from .._host import errors
 from .._problem.weighing import Weighing
-from .._storage import checkpoint
+from . import checkpoint, errors
 from .minimize import minimize
 from .misfit import Misfit
 

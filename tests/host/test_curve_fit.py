@@ -189,7 +189,7 @@ def test_one_ydata_stands_for_all_and_full_output_has_the_jacobians_factors():
 
 
 def test_a_checkpoint_that_a_release_wrote_goes_on(tmp_path):
-    stored = Path(__file__).parents[1] / "stored/checkpoint_5_curve_fit.npz"
+    stored = Path(__file__).parents[1] / "stored/b489727/curve_fit.npz"
     options = {"max_evals": 900, "checkpoint": shutil.copy(stored, tmp_path)}
     y = 2 * T + np.cos(9 * T)
     pcov = curve_fit(lambda t, a, b: a * t + b, T, y, [1, 1], **options)[1]

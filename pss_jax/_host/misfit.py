@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._host.errors import padded
 from .._problem.evaluations import Evaluations
+from .errors import padded
 
 
 @dataclasses.dataclass

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._host.problem import in_float64
 from .._problem.bounds import as_arrays
 from .._problem.constraints import as_ranges
 from .._problem.names import Categories, InOrder
 from .._problem.problem import Problem, size_of
 from .._problem.ranges import Ranges
 from . import conventions
+from .problem import in_float64
 
 _SCALES = "integer", "log", "step"
 _OVERRIDES = "equality_tolerance", "fast_math"

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from .._backend.files import replacing
 from .._methods.method import Method
 from .._methods.state import State
 from .._problem.constraints import Counts
 from .._problem.problem import Problem
-from .files import replacing
 from .migration import migrated, population_in_version_1
 from .private import REVISION, named_leaves, revision, with_usable_memory
 
