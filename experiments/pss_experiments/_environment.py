@@ -8,7 +8,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 import jax
-import loky
 
 
 def describe() -> dict[str, str]:
@@ -16,7 +15,7 @@ def describe() -> dict[str, str]:
     return {
         **{name: version(name) for name in ("pss-jax", "jax", "jaxlib", "numpy", "scipy")},
         "python": platform.python_version(),
-        "system": f"{platform.system()} {platform.machine()}, {loky.cpu_count()} cores",
+        "system": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
         "device": f"{len(devices)} × {devices[0].device_kind}",
     }
 

@@ -13,8 +13,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import cloudpickle
-
 from pss_functions._text import read_text
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
@@ -34,6 +32,8 @@ class UserFile:
     """
 
     def __init__(self, path: Path):
+        import cloudpickle
+
         if not path.is_file():
             raise FileNotFoundError(f"there is no file {path}")
         self.path = path

@@ -18,7 +18,7 @@ from .._methods.state import State
 from .._problem.constraints import Counts
 from .._problem.problem import Problem
 from .migration import migrated, population_in_version_1
-from .private import REVISION, named_leaves, revision, with_usable_memory
+from .private import REVISION, named_leaves, with_usable_memory
 
 FORMAT_VERSION = 6
 _FORMAT = "pss-jax checkpoint"
@@ -64,7 +64,7 @@ def write(path: Path, state: State, method: Method, **extras: Any) -> None:
         raise ValueError("a checkpoint holds one search, but this state is a batch of them")
     arrays = {"format": _FORMAT, "version": FORMAT_VERSION, **_identity(state), **extras}
     arrays |= {"method": _described(method), "population": method.population}
-    arrays |= {REVISION: revision(), **named_leaves(state)}
+    arrays |= {"private_revision": REVISION, **named_leaves(state)}
     if state.space.counts is not None:
         arrays["constraint_counts"] = state.space.counts
     if state.space.residuals:

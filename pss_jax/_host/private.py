@@ -3,26 +3,15 @@
 Only the code that wrote such a memory reads it. Any other begins its stages from the best point.
 """
 
-import functools
-import hashlib
-from pathlib import Path
-
 import jax
 import numpy as np
 
-from .._methods.adaptive import method as adaptive
+from .._methods.adaptive.method import Memory
 from .._methods.state import Optima, State
 
 Arrays = dict[str, np.ndarray]
-REVISION = "private_revision"
+REVISION = 1  # raise it whenever that memory changes its meaning
 _PRIVATE = "private."
-
-
-@functools.cache
-def revision() -> str:
-    """Give a digest of the stages' source. A memory may change its meaning and keep its shape."""
-    files = sorted(Path(adaptive.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def named_leaves(state: State) -> Arrays:
@@ -45,10 +34,10 @@ def with_usable_memory(stored: Arrays, fresh: Arrays) -> Arrays:
     def outline(arrays: Arrays) -> dict[str, object]:
         return {n: (a.shape, a.dtype) for n, a in arrays.items() if n.startswith(_PRIVATE)}
 
-    if str(stored.get(REVISION)) == revision() and outline(stored) == outline(fresh):
+    if str(stored.get("private_revision")) == str(REVISION) and outline(stored) == outline(fresh):
         return stored
     return stored | {name: fresh[name] for name in outline(fresh)}
 
 
 def _is_private(node: object) -> bool:
-    return isinstance(node, adaptive.Memory)
+    return isinstance(node, Memory)

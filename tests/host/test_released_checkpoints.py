@@ -58,7 +58,7 @@ def test_a_state_keeps_its_best_point_and_goes_on(version):
 def test_other_stages_begin_again_from_the_best_point(tmp_path, monkeypatch):
     problem, method = Problem(lambda x: (x - 1) @ (x - 1), [-5] * 2, [5] * 2), AdaptivePSS(100)
     state = jax.jit(pss_step)(method.init(KEY, problem), problem, method)
-    monkeypatch.setattr(checkpoint, "revision", lambda: "that of another release")
+    monkeypatch.setattr(checkpoint, "REVISION", 0)
     save_state(tmp_path / "state", state, method)
     loaded = load_state(tmp_path / "state", problem, method)
     assert (loaded.fun, loaded.generation) == (state.fun, 1)

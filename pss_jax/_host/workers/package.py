@@ -5,8 +5,6 @@ import types
 import warnings
 from typing import Any
 
-import cloudpickle
-
 from ..._problem import evaluations, layout, ranges, weighing
 from .. import functions as functions_module
 from .. import outputs, slopes
@@ -37,6 +35,8 @@ class Package:
         self.add([])
 
     def add(self, names: list[Name]) -> None:
+        import cloudpickle
+
         for name in names:
             if name in self._digests and name not in self._values:
                 self._add(name)
@@ -50,6 +50,8 @@ class Package:
                 cloudpickle.unregister_pickle_by_value(module)
 
     def _add(self, name: Name) -> None:
+        import cloudpickle
+
         value = self._settings[name]
         try:
             if isinstance(value, types.FunctionType) and str(name) == _own_name(value):

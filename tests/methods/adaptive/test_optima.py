@@ -73,7 +73,7 @@ def test_minimize_lists_them_by_name_and_a_later_release_keeps_them(tmp_path, mo
             cost, {"x": (-2, 2)}, categories=kinds, method=method, checkpoint=tmp_path / "run"
         )
 
-    monkeypatch.setattr(checkpoint, "revision", lambda: "that of another release")
+    monkeypatch.setattr(checkpoint, "REVISION", 0)
     first, again = solve(1500), solve(1510)
     assert first.optima.x["kind"].tolist() == ["a", "a", "b", "b", None]
     assert first.optima.fun[0] == pytest.approx(first.fun)
