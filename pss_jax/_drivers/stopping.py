@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
         BAD_BOUNDS: the bounds were traced, and make no box.
         TOO_FEW_POINTS: a fit has fewer data points that count than variables.
         UNDERFLOW: a fit's residuals are too small to square.
+        INTERRUPTED: an exception ended `minimize`, and has this result as its `result`.
     """
 
     FINISHED = 0
@@ -41,6 +42,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 9
     TOO_FEW_POINTS = 10
     UNDERFLOW = 11
+    INTERRUPTED = 12
 
 
 _STANDARD_ERRORS = 3  # by which a noisy mean must beat the target
