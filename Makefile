@@ -33,17 +33,20 @@ notebooks: $(VENV)/.installed-dev
 	$(BIN)/python docs/tools/notebooks.py
 
 # The two compilers take over a gigabyte, so they get an environment of their own.
+# To choose: make accelerators ONLY="gpu PSS fit"
 COMPILERS := .venv-accelerators
 accelerators: $(COMPILERS)/.installed
-	$(COMPILERS)/bin/python -m pss_experiments.bench.accelerators
+	$(COMPILERS)/bin/python -m pss_experiments.bench.accelerators $(ONLY)
 
 # Without their dependencies, the GPU's packages leave out the libraries that only a real run needs.
+# The TPU's compiler is not to be had everywhere, and the GPU's half works without it.
+$(COMPILERS)/.installed: JAX = $$($(COMPILERS)/bin/python -c "import jaxlib; print(jaxlib.__version__)")
 $(COMPILERS)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(COMPILERS)
-	$(COMPILERS)/bin/pip install --quiet --editable ".[evosax,tpu]"
-	version=$$($(COMPILERS)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
-		$(COMPILERS)/bin/pip install --quiet --no-deps jax-cuda13-plugin==$$version \
-		jax-cuda13-pjrt==$$version "nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*"
+	$(COMPILERS)/bin/pip install --quiet --editable ".[evosax]"
+	$(COMPILERS)/bin/pip install --quiet --no-deps jax-cuda13-plugin==$(JAX) \
+		jax-cuda13-pjrt==$(JAX) "nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*"
+	-$(COMPILERS)/bin/pip install --quiet "jax[tpu]==$(JAX)"
 	touch $@
 
 $(BIN)/python:
