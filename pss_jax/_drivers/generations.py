@@ -27,15 +27,16 @@ def generations(
 ) -> tuple[Progress, Rows]:
     """Do `length` generations, unless a rule stops them or generation number `until` comes."""
     _, method, _, stop, record = job
+    first, space = state.generation, state.space
 
-    def generation(state: State) -> tuple[State, Rows]:
+    def generation(state: State, index: Array) -> tuple[State, Rows]:
+        state = state.replace(generation=first + index)  # so that the loop has one counter
         batch = evaluate(state, method._candidates(state))
         told = method._tell(state, batch)
         row: Rows = {"history": told.fun} if record.history else {}
         if record.populations:
-            row.update(populations=state.space.unravel(batch.x), values=batch.value)
+            row.update(populations=space.unravel(batch.x), values=batch.value)
         if record.regions:
-            space = state.space
             row.update(regions=tuple(space.unravel(space.decode(z)) for z in method.region(state)))
         return told, row
 
@@ -45,21 +46,23 @@ def generations(
 
     if not stop.can_stop and until is None:
         state, rows = scan_while(generation, state, length, None)
-        return progress(state), rows
+        return progress(state.replace(generation=first + length)), rows
 
-    last = state.generation + length if until is None else until
+    last = first + length if until is None else until
 
     def running(now: Progress) -> Array:
-        return (now.reason == 0) & (now.state.generation < last)
+        return (now.reason == 0) & (now.outcome.generation < last)
 
-    def generation_unless_stopped(now: Progress) -> tuple[Progress, Rows]:
-        state, row = generation(now.state)
-        return Progress(state, *select(running(now), progress(state)[1:], now[1:])), row
+    def generation_unless_stopped(now: Progress, index: Array) -> tuple[Progress, Rows]:
+        state, row = generation(now.state, index)
+        outcome, reason, findings = select(running(now), progress(state)[1:], now[1:])
+        outcome = outcome.replace(space=state.space)  # which `vmap` would copy for each run
+        return Progress(state, outcome, reason, findings), row
 
     # With `until`, the caller goes on from the whole state.
     exactly = until is not None
     end, rows = scan_while(generation_unless_stopped, progress(state), length, running, exactly)
-    reached = jnp.arange(length, dtype=jnp.int32) < end.outcome.generation - state.generation
+    reached = jnp.arange(length, dtype=jnp.int32) < end.outcome.generation - first
     for name, column in rows.items():
         filler = end.outcome.fun if name == "history" else jax.tree.map(_missing, column)
         rows[name] = select(reached, column, filler)

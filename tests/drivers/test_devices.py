@@ -25,6 +25,7 @@ SET_UP = """
         problem = Problem(lambda x: (x**2).sum(), [-1, -1], [1, 1])
 """
 PROBLEM = Problem(sphere, [-1, -1], [1, 1])
+KERNEL_BOUNDARY = r"optimization_barrier.*tensor<i1>"  # a condition that is hidden from XLA
 
 
 def test_four_devices_draw_the_samples_of_one():
@@ -176,7 +177,7 @@ def test_an_accelerator_gets_32_bits_and_no_call_to_the_host(platform, name, met
             text = re.sub(r"func.func private @chlo.scan.*?\n  }", "", text, flags=re.S)
             targets = set(re.findall(r"custom_call @(\w+)", text))
             assert not {t for t in targets if re.search("callback|lapack|cpu", t)}
-            assert "optimization_barrier" not in text
+            assert not re.search(KERNEL_BOUNDARY, text)
             # Attributes such as dimension numbers are 64-bit; values must not be.
             values = re.sub(r"dense<[^>]*> : tensor<[\dx]*i64>", "", text)
             assert not re.search(r"tensor<[\dx]*(f64|i64|ui64)>", values)
@@ -240,7 +241,7 @@ def test_minimize_steps_on_the_cpu_and_leaves_the_objective_its_device():
 
 
 def test_the_cpu_gets_its_own_tuning():
-    assert "optimization_barrier" in lowered("cpu", pss_run, PROBLEM, PSS())
+    assert re.search(KERNEL_BOUNDARY, lowered("cpu", pss_run, PROBLEM, PSS()))
 
 
 def test_the_program_does_not_grow_with_runs_or_iterations():
