@@ -23,7 +23,9 @@ _DERIVED = np.uint32(2**32 - 1)  # in a generation's place: no run gets this far
 def threefry(key: Array, left: ArrayLike, right: ArrayLike, rounds: int = 13) -> list[Array]:
     """Encrypt the counter (left, right), elementwise, under a key of two 32-bit words."""
     schedule = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    a, b = jnp.add(left, schedule[0]), jnp.add(right, schedule[1])
+    a = jnp.add(left, schedule[0])
+    # Or XLA gives what all counters share a GPU kernel of its own. LLVM cancels the two xors.
+    b = (a ^ right ^ a) + schedule[1]
     for index in range(rounds):
         turn = _ROTATIONS[index % 8]
         a = a + b

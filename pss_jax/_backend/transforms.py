@@ -37,6 +37,11 @@ def computed_once(tree: T) -> T:
     return own_kernel(lambda tree: tree, tree)
 
 
+def stored_on_accelerator(tree: T) -> T:
+    """Store values, so that an accelerator may overwrite what they came from, and need no copy."""
+    return lax.platform_dependent(tree, cpu=lambda tree: tree, default=lax.optimization_barrier)
+
+
 def full_precision() -> contextlib.AbstractContextManager[Any]:
     """Trace matrix products at the precision of their type, unless the user has chosen another.
 

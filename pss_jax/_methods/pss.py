@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from .._backend.checks import number
 from .._backend.pytree import pytree, static
 from .._backend.random import Draws
+from .._backend.transforms import stored_on_accelerator
 from .._problem.points import Points
 from .._problem.space import Space
 from .method import Method
@@ -59,7 +60,8 @@ class PSS(Method):
 
     def _near(self, state: State, u: Array, draws: Draws) -> Array:
         low, high = self.region(state)
-        return low[None] + u * (high - low)[None]  # Eq. 7
+        low, width = stored_on_accelerator((low, high - low))
+        return low[None] + u * width[None]  # Eq. 7
 
     def update(self, state: State, batch: Points, draws: Draws) -> Any:
         eta = bandwidth(self.alpha, state.generation + 1, self.iterations, state.space.dtype)
