@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
-from .hardware import default_platform
+from .hardware import device_for, require_bytes
 
 # docs/speed.md says what each is for.
 _FOR_SPEED: dict[str, Any] = {
@@ -20,6 +21,7 @@ _FOR_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _FOR_COMPILE_TIME = {"xla_cpu_use_fusion_emitters": False}
 _LIGHT_OPTIMISATION = {"xla_backend_optimization_level": 1}
 _PROGRAMS_KEPT = 16
+SMALLER_SEARCH = "use a smaller population or batch, fewer variables or less data"
 
 
 class Tuning(NamedTuple):
@@ -45,45 +47,71 @@ def jax_settings() -> tuple[Any, ...]:
 
 
 def call(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning(), **static: Any) -> Any:
-    """Compile and call `function(*args, **static)`.
+    """Compile and call `function(*args, **static)`, or refuse it if it cannot fit in memory.
 
     JAX's own cache would keep thousands of programs alive when each call brings a fresh
     lambda. This one keeps the last few.
     """
     leaves, structure = jax.tree.flatten(args)
-    return _jit(function, structure, _if_tunable(tuning), **static)(*leaves)
+    if not at_top_level() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return _jit(function, structure, None, **static)(*leaves)
+    device = device_for(leaves)
+    program = _jit(function, structure, _if_tunable(tuning, device), **static)
+    known, key = _executables(program), (device, *map(np.shape, leaves))
+    if key not in known:
+        compiled = program.lower(*leaves).compile()  # which the call below reuses
+        require_bytes({SMALLER_SEARCH: sum(Memory.of(compiled))}, device=device)
+        known[key] = compiled
+    return program(*leaves)
+
+
+class Memory(NamedTuple):
+    """The bytes that a compiled program needs on each of its devices."""
+
+    arguments: int
+    results: int
+    scratch: int
+
+    @classmethod
+    def of(cls, compiled: Any) -> "Memory":
+        if (found := compiled.memory_analysis()) is None:  # the backend does not say
+            return cls(0, 0, 0)
+        arguments, results = found.argument_size_in_bytes, found.output_size_in_bytes
+        return cls(arguments, results, found.temp_size_in_bytes)
 
 
 class Executable(NamedTuple):
     call: Callable[..., Any]  # of leaves; it needs none of the calling thread's settings
     calls_out: bool  # to code outside XLA
+    memory: Memory
 
 
 def executable(
     function: Callable[..., Any], structure: Any, leaves: list[Any], tuning: Tuning, **static: Any
 ) -> Executable:
     """Compile `function` now, for arguments of this structure and with leaves like these."""
-    program = _jit(function, structure, _if_tunable(tuning), **static)
+    program = _jit(function, structure, _if_tunable(tuning, device_for(leaves)), **static)
     places = [(x.sharding, x.committed) for x in leaves if isinstance(x, jax.Array)]
     key = *map(jax.typeof, leaves), *places, jax_settings()
     known = _executables(program)
     if key not in known:
         lowered = program.lower(*leaves)
-        known[key] = Executable(lowered.compile(), "custom_call" in lowered.as_text())
-    return known[key]
+        compiled = lowered.compile()
+        known[key] = Executable(compiled, "custom_call" in lowered.as_text(), Memory.of(compiled))
+    return known[key]  # type: ignore[no-any-return]
 
 
 @functools.lru_cache(_PROGRAMS_KEPT)
-def _executables(program: Any) -> dict[Any, Executable]:
+def _executables(program: Any) -> dict[Any, Any]:
     return {}
 
 
 register_backend_cache(_executables, "pss_jax")  # so that `jax.clear_caches` empties it
 
 
-def _if_tunable(tuning: Tuning) -> Tuning | None:
+def _if_tunable(tuning: Tuning, device: Any) -> Tuning | None:
     # XLA takes options only for a whole program.
-    return tuning if at_top_level() and default_platform() == "cpu" else None
+    return tuning if at_top_level() and device.platform == "cpu" else None
 
 
 @functools.lru_cache(_PROGRAMS_KEPT)

@@ -26,9 +26,23 @@ def in_float64_on_cpu() -> Iterator[None]:
         yield
 
 
-def default_platform() -> str:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()
+def default_devices() -> list[Any]:
+    """Give the devices that `jax.default_device` names, or else those of all hosts."""
+    named = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [named] if isinstance(named, jax.Device) else jax.devices(named)
+
+
+def local(devices: Iterable[Any]) -> Any:
+    """Give the first device that is this host's."""
+    return next(d for d in devices if d.process_index == d.client.process_index())
+
+
+def device_for(leaves: Iterable[Any]) -> Any:
+    """Give the device on which JAX would run a program with these arguments."""
+    for leaf in leaves:
+        if isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return local(leaf.devices())
+    return local(default_devices())
 
 
 def cores() -> int:
@@ -61,18 +75,22 @@ def address_space() -> float:
 
 
 def device_memory(device: Any) -> float:
-    """Find the memory that JAX may use on a device. A CPU reports none."""
-    with contextlib.suppress(jax.errors.JaxRuntimeError):  # another host's device
+    """Find the memory that JAX may use on a device, free or not."""
+    if device.platform == "cpu":
+        return host_memory()
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # a device that is only compiled for
         return (device.memory_stats() or {}).get("bytes_limit", math.inf)
     return math.inf
 
 
-def require_bytes(
-    needs: dict[str, float], runs: int = 1, devices: Iterable[tuple[str, float]] = ()
-) -> None:
-    """Refuse what cannot fit. `needs` holds bytes, under the advice that would lower them."""
+def require_bytes(needs: dict[str, float], runs: int = 1, device: Any = None) -> None:
+    """Refuse what the device, or else the host, cannot hold.
+
+    `needs` holds bytes, under the advice that would lower them.
+    """
     limits = {"this machine": host_memory(), "this process's address space": address_space()}
-    limits.update(devices)
+    if device is not None and device.platform != "cpu":
+        limits = {str(device): device_memory(device)}
     needed, place = sum(needs.values()), min(limits, key=limits.__getitem__)
     if needed > limits[place]:
         advice = max(needs, key=needs.__getitem__)

@@ -1,17 +1,16 @@
 """Divide a sweep's runs into equal chunks, each one call of one program."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._backend.compile import Tuning
-from .._backend.hardware import cores
+from .._backend.compile import Executable, Tuning
+from .._backend.hardware import cores, device_memory
 from .._backend.tracing import Traced
 from .._problem.problem import size_of
-from .capacity import recorded_numbers
 from .job import Job
 from .result import Result
 from .run import run
@@ -20,15 +19,38 @@ from .run import run
 _CPU_COORDINATES = 2**14
 _ACCELERATOR_COORDINATES = 2**24
 _DATA_PER_COORDINATE = 4  # an item's data pass through fewer kernels than the candidates do
-_MOST_RECORDED = 2**25  # numbers that one chunk may record
+# A chunk's size shows in the last bits of its results, so it must not follow the free memory.
+_SHARE_OF_MEMORY = 1 / 4
+_CPU_BYTES = 2**27  # a core gains nothing from more
 Runs = tuple[Result, Array | None]  # what `run` gives, along a leading axis
 
 
 class Layout(NamedTuple):
-    size: int  # runs in a chunk, over all of its devices
+    """How runs are shared out: equal chunks use one program, and leave no core or device idle."""
+
+    total: int  # runs
+    most: int  # runs that one core or device may hold at a time
+    device: Any  # this host's, or the first of them
     mesh: Mesh | None
     threads: int
     tuning: Tuning
+
+    @property
+    def each(self) -> int:
+        """Count the runs of a chunk on one device."""
+        lanes = self.threads if self.mesh is None else self.mesh.size
+        rounds = -(-self.total // (lanes * self.most))
+        return -(-self.total // (lanes * rounds))
+
+    @property
+    def size(self) -> int:
+        """Count the runs of a chunk on all of its devices."""
+        return self.each * (1 if self.mesh is None else self.mesh.size)
+
+    def room(self, arguments: float = 0) -> float:
+        """Give the bytes that a chunk may use beside its arguments, which XLA may have to copy."""
+        share = _SHARE_OF_MEMORY * (device_memory(self.device) - arguments)
+        return min(share, _CPU_BYTES + arguments) if self.device.platform == "cpu" else share
 
 
 class Rows(NamedTuple):
@@ -39,25 +61,43 @@ class Rows(NamedTuple):
     data: Any = None
 
 
-def plan(
-    job: Job, total: int, data: int, chunk: int | None, devices: Sequence[Any], threaded: bool
+def for_speed(
+    job: Job,
+    total: int,
+    data: int,
+    chunk: int | None,
+    device: Any,
+    devices: Sequence[Any],
+    threaded: bool,
 ) -> Layout:
-    """Make equal chunks, which share one program and leave no core or device idle."""
-    on_cpu = (devices[0].platform if len(devices) else jax.default_backend()) == "cpu"
+    """Lay out the runs as if memory were no limit."""
+    on_cpu = device.platform == "cpu"
     if chunk is None:
-        room = _CPU_COORDINATES if on_cpu else _ACCELERATOR_COORDINATES
         per_point = max(size_of(job.problem), data // _DATA_PER_COORDINATE)
-        coordinates = job.method.population * per_point
-        recorded = max(sum(recorded_numbers(job).values()), 1)
-        chunk = max(1, min(room // coordinates, _MOST_RECORDED // recorded))
+        coordinates = _CPU_COORDINATES if on_cpu else _ACCELERATOR_COORDINATES
+        chunk = max(1, coordinates // (job.method.population * per_point))
     threads = min(total, cores()) if threaded and on_cpu and len(devices) == 1 else 1
-    lanes = max(threads, len(devices))
-    rounds = -(-total // (lanes * chunk))
-    size = -(-total // (lanes * rounds))
-    tuning = job.tuning._replace(one_core=lanes > 1)
-    if len(devices) > 1:
-        return Layout(size * len(devices), Mesh(devices, ("runs",)), threads, tuning)
-    return Layout(size, None, threads, tuning)
+    mesh = Mesh(devices, ("runs",)) if len(devices) > 1 else None
+    tuning = job.tuning._replace(one_core=threads > 1 or mesh is not None)
+    return Layout(total, chunk, device, mesh, threads, tuning)
+
+
+def fitted(layout: Layout, compiled: Callable[[Layout], Executable]) -> tuple[Layout, Executable]:
+    """Shrink the chunks until the compiler says that one fits, or they are single runs."""
+    while True:
+        try:
+            program = compiled(layout)
+        except jax.errors.JaxRuntimeError as error:  # an accelerator's compiler may itself refuse
+            if layout.each == 1 or "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            share = 1 / 4
+        else:
+            arguments, results, scratch = program.memory
+            if layout.each == 1 or results + scratch <= layout.room(arguments):
+                return layout, program
+            share = layout.room(arguments) / (results + scratch)
+        # Half of that allows for what does not shrink with the chunk.
+        layout = layout._replace(most=max(1, int(layout.each * share / 2)))
 
 
 def run_chunk(key: Array, job: Job | Traced, rows: Rows, *, mesh: Mesh | None) -> Runs:

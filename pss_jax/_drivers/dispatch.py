@@ -9,12 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._backend.compile import executable
-from .._backend.hardware import spread
-from .chunks import Layout, Rows, run_chunk
+from .._backend.compile import Executable
+from .._backend.hardware import address_space, host_memory, spread
+from .chunks import Layout, Rows
 from .progress import progress_bar
 from .result import Result
 
@@ -22,33 +21,33 @@ _ALIGNMENT = 64  # bytes
 _SENT_WITH_EACH_CALL = 2**12  # numbers; up to here that is quicker than placing them once
 
 
+def placed(tree: Any, mesh: Mesh | None, *axes: str) -> list[Any]:
+    """Give the leaves, ready for a chunk's program."""
+    leaves = jax.tree.leaves(tree)
+    if mesh is None:
+        return [jax.device_put(x) if np.size(x) > _SENT_WITH_EACH_CALL else x for x in leaves]
+    return [spread(leaf, NamedSharding(mesh, PartitionSpec(*axes))) for leaf in leaves]
+
+
 def run_chunks(
-    key: Array, job: Any, rows_from: Callable[[int], Rows], starts: Iterable[int], layout: Layout
+    program: Executable, shared: list[Any], chunks: Iterable[Rows], layout: Layout
 ) -> Iterator[Result]:
-    """Give each chunk's results in order. `rows_from(first)` is called as each comes due."""
-    _, mesh, threads, tuning = layout
-
-    def placed(tree: Any, *axes: str) -> list[Any]:
-        leaves = jax.tree.leaves(tree)
-        if mesh is None:
-            return [jax.device_put(x) if np.size(x) > _SENT_WITH_EACH_CALL else x for x in leaves]
-        return [spread(leaf, NamedSharding(mesh, PartitionSpec(*axes))) for leaf in leaves]
-
+    """Give each chunk's results in order, and take each of `chunks` only as it comes due."""
     # All that depends on JAX's settings happens in this thread, since they are per thread.
-    shared, first = placed((key, job)), rows_from(0)
-    structure = jax.tree.structure((key, job, first))
-    program = executable(run_chunk, structure, shared + placed(first, "runs"), tuning, mesh=mesh)
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def fetch(rows: list[Any]) -> Result:
         with jax.enable_x64(x64):  # for NumPy arguments, and the objective's callbacks
             return jax.tree.map(np.asarray, program.call(*shared, *rows)[0])
 
-    chunks = (placed(rows_from(start), "runs") for start in starts)
+    ready = (placed(rows, layout.mesh, "runs") for rows in chunks)
+    # Fewer threads change no result, so their number may follow the free memory.
+    spare = min(host_memory(), address_space()) / 2
+    threads = int(min(layout.threads, spare / (1 + program.memory.scratch)))
     # LAPACK and callbacks wait on XLA's own threads, and deadlock if our chunks hold them all.
-    if program.calls_out or threads == 1:
-        return map(fetch, chunks)
-    return _in_threads(fetch, chunks, threads)
+    if program.calls_out or threads <= 1:
+        return map(fetch, ready)
+    return _in_threads(fetch, ready, threads)
 
 
 def gather(chunks: Iterable[Result], shape: tuple[int, ...], progress: bool | None) -> Result:

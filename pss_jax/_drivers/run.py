@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from .._backend.compile import at_top_level, call
+from .._backend.hardware import device_for
 from .._backend.meshes import automatically_sharded
 from .._backend.transforms import without_gradient
 from .._methods.method import Method
@@ -13,7 +14,7 @@ from .._methods.pss import PSS
 from .._methods.state import State
 from .._problem.freeze import freeze
 from .._problem.problem import Problem
-from .capacity import require_memory
+from .capacity import require_room_for_results
 from .derivatives.attach import differentiable_result, differentiable_state
 from .evaluate import evaluator, noise_words
 from .generations import generations
@@ -83,7 +84,7 @@ def pss_run(
     True
     """
     job = Job.checked(problem, method, x0, StopRules.checked(target, patience, tol), record)
-    require_memory(job, runs=1)
+    require_room_for_results(job, 1, device_for([key]))
     job = job.frozen()
     search = functools.partial(call, run, key, job, tuning=job.tuning)
     if at_top_level():

@@ -3,15 +3,17 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 from .._backend.checks import whole
-from .._backend.compile import at_top_level, call
+from .._backend.compile import Executable, at_top_level, call, executable
+from .._backend.hardware import default_devices, device_for, local
 from .._backend.meshes import has_mesh
 from .._backend.random import check_key
 from .._backend.tracing import Traced
@@ -20,10 +22,10 @@ from .._methods.method import Method
 from .._methods.pss import PSS
 from .._problem.flattening import FUNCTIONS
 from .._problem.problem import Problem
-from .capacity import require_memory
-from .chunks import Layout, Rows, Runs, plan, run_all_chunks
+from .capacity import require_room_for_results, require_room_for_sweep
+from .chunks import Layout, Rows, Runs, fitted, for_speed, run_all_chunks, run_chunk
 from .derivatives.attach import differentiable_result
-from .dispatch import gather, run_chunks
+from .dispatch import gather, placed, run_chunks
 from .items import Items, job_of_item
 from .job import Job
 from .result import Record, Result
@@ -68,9 +70,10 @@ def sweep(
         patience: stop a run after this many generations without an improvement.
         tol: stop a run once the restarts of `AdaptivePSS` keep ending this near its best value.
         record: what to keep of each generation.
-        chunk: the most runs that one core or device holds at a time. Lower it if the objective
-            needs much memory.
-        devices: where to run; by default everywhere, on every host of `jax.distributed`.
+        chunk: the most runs that one core or device holds at a time. It holds fewer if so
+            many would not fit in its memory.
+        devices: where to run; by default on that of `jax.default_device`, or else everywhere, on
+            every host of `jax.distributed`.
         progress: show a bar; None shows it only for long work on a terminal.
 
     >>> def near(centre):
@@ -88,7 +91,7 @@ def sweep(
         _sweep, key, items, runs, _checked(only, runs), chunk, devices, progress
     )
     job, sizes = _job(items, *parts)
-    if has_mesh() and at_top_level() and not _is_sharded(sizes.problem):
+    if has_mesh() and at_top_level() and not any(f.is_sharded for f in _traces(sizes.problem)):
         with jax.set_mesh(None):  # so that the runs can have the devices; a trace knows its mesh
             return run(*_job(items, *parts))
     return run(job, sizes)
@@ -109,24 +112,72 @@ def _sweep(
     shape = (runs,) if items is None else (items.count, runs)
     total, data = math.prod(shape), 0 if items is None else items.numbers_in_each
     chosen = _devices(devices, sizes.problem, top_level)
-    layout = plan(sizes, total, data, chunk, chosen, threaded=top_level)
-    require_memory(sizes, total, layout.size // max(len(chosen), 1), chosen)
     if devices is not None and len(devices) == 1:
         key, job = jax.device_put((key, job), devices[0])
+    follows_data = devices is None and len(chosen) <= 1
+    device = device_for(jax.tree.leaves((key, job))) if follows_data else local(chosen)
+    require_room_for_results(sizes, total, device)
+    layout = for_speed(sizes, total, data, chunk, device, chosen, threaded=top_level)
+    with jax.default_device(device):
+        if top_level:
+            return _from_host(key, job, items, shape, layout, only, progress)
+        if _may_not_fit(sizes, layout):
+            kinds = jax.tree.leaves(jax.eval_shape(lambda: (key, job)))
+            layout, _ = fitted(layout, functools.partial(_compiled, job, kinds, items))
+    done = _within_program(key, job, items, shape, layout)
+    return done if only is None else jax.tree.map(lambda a: a.take(only, len(shape) - 1), done)
 
-    if not top_level:
-        done = _within_program(key, job, items, shape, layout)
-        return done if only is None else jax.tree.map(lambda a: a.take(only, len(shape) - 1), done)
-    rows = functools.partial(_rows, items, shape, count=layout.size)
+
+def _from_host(
+    key: Array,
+    job: Any,
+    items: Items | None,
+    shape: tuple[int, ...],
+    layout: Layout,
+    only: np.ndarray | None,
+    progress: bool | None,
+) -> Result:
+    shared = placed((key, job), layout.mesh)
+    layout, program = fitted(layout, functools.partial(_compiled, job, shared, items))
+    total, size = layout.total, layout.size
+    require_room_for_sweep(program.memory, size, total, layout.device)
+
+    def results(starts: Iterable[int]) -> Iterator[Result]:
+        chunks = (_rows(items, shape, start, size) for start in starts)
+        return run_chunks(program, shared, chunks, layout)
+
     if only is None:
-        return gather(
-            run_chunks(key, job, rows, range(0, total, layout.size), layout), shape, progress
-        )
-    numbers = np.arange(0, total, runs).reshape(*shape[:-1], 1) + only
-    due, places = np.unique(numbers // layout.size, return_inverse=True)
-    chunks = run_chunks(key, job, rows, due * layout.size, layout)
-    done = gather(chunks, (len(due), layout.size), progress)
-    return jax.tree.map(lambda a: a[places.reshape(numbers.shape), numbers % layout.size], done)
+        return gather(results(range(0, total, size)), shape, progress)
+    numbers = np.arange(0, total, shape[-1]).reshape(*shape[:-1], 1) + only
+    due, places = np.unique(numbers // size, return_inverse=True)
+    done = gather(results(due * size), (len(due), size), progress)
+    return jax.tree.map(lambda a: a[places.reshape(numbers.shape), numbers % size], done)
+
+
+def _compiled(job: Any, shared: list[Any], items: Items | None, layout: Layout) -> Executable:
+    """Compile one chunk, from the `shared` leaves of the key and the job, and no item's data."""
+    mesh = layout.mesh
+    split = None if mesh is None else NamedSharding(mesh, PartitionSpec("runs"))
+
+    def stacked(kind: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((layout.size, *kind.shape), kind.dtype, sharding=split)
+
+    number = jax.ShapeDtypeStruct((), np.uint32)
+    rows = Rows(number) if items is None else Rows(number, number, items.example)
+    leaves = shared + [stacked(kind) for kind in jax.tree.leaves(rows)]
+    structure = jax.tree.structure((shared[0], job, rows))
+    return executable(run_chunk, structure, leaves, layout.tuning, mesh=mesh)
+
+
+def _may_not_fit(job: Job, layout: Layout) -> bool:
+    """Say whether a sweep within a program is worth compiling once more, to learn its size.
+
+    It is not if there is room to keep every value that its functions compute.
+    """
+    equations = (each for function in _traces(job.problem) for each in function.equations())
+    numbers = sum(getattr(value.aval, "size", 0) for each in equations for value in each.outvars)
+    at_worst = layout.each * job.method.population * numbers * np.dtype(float).itemsize
+    return layout.each > 1 and not has_mesh() and at_worst > layout.room()
 
 
 def _checked(only: Any, runs: int) -> np.ndarray | None:
@@ -151,14 +202,14 @@ def _job(items: Items | None, *parts: Any) -> tuple[Any, Job]:
     return job, job
 
 
-def _is_sharded(problem: Problem) -> bool:
+def _traces(problem: Problem) -> list[Traced]:
     functions = (getattr(problem, name) for name in FUNCTIONS)
-    return any(isinstance(function, Traced) and function.is_sharded for function in functions)
+    return [function for function in functions if isinstance(function, Traced)]
 
 
 def _devices(named: Sequence[Any] | None, problem: Problem, top_level: bool) -> Sequence[Any]:
     if named is None:
-        return jax.devices() if top_level and problem.devices is None and not has_mesh() else ()
+        return default_devices() if top_level and problem.devices is None and not has_mesh() else ()
     if problem.devices is not None or not len(named):
         raise ValueError("name at least one device, to the sweep or to the problem but not both")
     return list(named)
@@ -176,7 +227,7 @@ def _rows(items: Items | None, shape: tuple[int, ...], first: int, count: int) -
 def _within_program(
     key: Array, job: Any, items: Items | None, shape: tuple[int, ...], layout: Layout
 ) -> Result:
-    total = math.prod(shape)
+    total = layout.total
     rows = _rows(items, shape, 0, total + -total % layout.size)
     runs = without_gradient(
         lambda: call(run_all_chunks, key, job, rows, size=layout.size, mesh=layout.mesh)

@@ -63,6 +63,12 @@ def test_four_devices_draw_the_samples_of_one():
         on_four = sweep(key, wave, method, chunk=2, **items)
         on_last = sweep(key, wave, method, devices=jax.devices()[-1:], **items)
         np.testing.assert_allclose(on_four.history, on_last.history, rtol=1e-9)
+        with jax.default_device(third := jax.devices()[2]):
+            from pss_jax._drivers import chunks
+
+            asked = set()
+            chunks.device_memory = lambda device: asked.add(device) or 1e9
+            assert sweep(key, problem, method, runs=5).fun.devices() == asked == {third}
         print(json.dumps([result.history.tolist() for result in results]))
     """
     process = python(PREAMBLE + SET_UP + script, JAX_NUM_CPU_DEVICES="4", JAX_ENABLE_X64="1")

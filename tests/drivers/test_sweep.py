@@ -1,14 +1,18 @@
 """Sweeps over items, and what a sweep must not depend on."""
 
+import importlib
+import types
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from helpers import KEY, row, sphere
-from pss_jax import PSS, Problem, Result, Status, pss_run, sweep
-from pss_jax._drivers import capacity, dispatch
+from helpers import KEY, compilations, output_of, python, row, sphere
+from pss_jax import PSS, Problem, Record, Result, Status, pss_run, sweep
+from pss_jax._backend import hardware
+from pss_jax._drivers import dispatch
 
 METHOD = PSS(10, 40)
 CENTRES = np.random.default_rng(0).uniform(-1, 1, (7, 2))
@@ -90,10 +94,71 @@ def test_the_best_run_is_a_success_if_any_is(maximize):
     assert row(result, 1).best().fun == sign * 9
 
 
-def test_a_devices_memory_is_respected(monkeypatch):
-    monkeypatch.setattr(capacity, "device_memory", lambda device: 1e8)
-    with pytest.raises(ValueError, match=r"has 0\.1 GB: pass record=Record\(history=False\)"):
+def test_results_that_cannot_fit_are_refused_before_compiling(monkeypatch):
+    monkeypatch.setattr(hardware, "host_memory", lambda: 1e8)
+    advice = r"has 0\.1 GB: pass record=Record\(history=False\)"
+    with compilations() as seen, pytest.raises(ValueError, match=advice):
         sweep(KEY, near, over=np.zeros((100_000, 2)))
+    assert not seen
+
+
+def test_what_only_the_program_shows_is_refused_too(monkeypatch):
+    monkeypatch.setattr(hardware, "host_memory", lambda: 1e8)
+    limited = Problem(sphere, -1, 1, constraints=lambda x: x - np.arange(10_000.0))
+    with pytest.raises(ValueError, match=r"100,000 runs would need 16.* ask for fewer runs"):
+        sweep(KEY, limited, PSS(2, 1), runs=100_000, record=Record(history=False))
+    vast = Problem(lambda x: jnp.median(jnp.sin(x * jnp.arange(1e6))), -1, 1)
+    for search in pss_run, sweep:
+        with pytest.raises(ValueError, match=r"1 run would need .*smaller population"):
+            search(KEY, vast)
+
+
+def test_a_card_is_held_to_its_own_memory(monkeypatch):
+    monkeypatch.setattr(hardware, "host_memory", lambda: 1e9)
+    stats = {"bytes_limit": 8e9, "bytes_in_use": 7e9}
+    card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+    hardware.require_bytes({"use less": 7e9}, device=card)
+    with pytest.raises(ValueError, match=r"has 8\.0 GB: use less"):
+        hardware.require_bytes({"use less": 9e9}, device=card)
+
+
+def test_a_hungry_objective_gets_chunks_that_fit_however_much_is_free():
+    """In chunks chosen for speed, the products alone would take 1.2 GB."""
+    run = python("""
+        import resource, jax, jax.numpy as jnp, numpy as np, psutil
+        from pss_jax import PSS, Problem, sweep
+
+        table = np.linspace(0, 1, 40_000).reshape(-1, 1)
+        problem = Problem(lambda x: jnp.max(abs(table @ x - table[:, 0] / 2)), [-1], [1])
+
+        def runs(key):
+            return sweep(key, problem, PSS(30, 0), runs=250)
+
+        key = jax.random.key(0)
+        sweep(key, Problem(jnp.sum, [-1], [1]), runs=8)  # so that the threads exist
+        soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+        limit = psutil.Process().memory_info().vms + 8 * 10**8
+        resource.setrlimit(resource.RLIMIT_AS, (limit, hard))
+        tight, within = runs(key), jax.block_until_ready(jax.jit(runs)(key))
+        resource.setrlimit(resource.RLIMIT_AS, (soft, hard))
+        np.testing.assert_array_equal(tight.fun, runs(key).fun)
+        for result in tight, within:
+            np.testing.assert_allclose(result.fun, abs(result.x[:, 0] - 0.5), atol=1e-6)
+    """)
+    output_of(run)
+
+
+def test_a_chunk_that_the_compiler_refuses_is_made_smaller(monkeypatch):
+    module = importlib.import_module("pss_jax._drivers.sweep")
+    expected, compile = sweep(KEY, near(0.0), METHOD, runs=64).fun, module.executable
+
+    def refusing(function, structure, leaves, *others, **static):
+        if leaves[-1].shape[0] > 4:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+        return compile(function, structure, leaves, *others, **static)
+
+    monkeypatch.setattr(module, "executable", refusing)
+    np.testing.assert_allclose(sweep(KEY, near(0.0), METHOD, runs=64).fun, expected, rtol=1e-9)
 
 
 def test_the_callers_settings_hold_in_every_thread():

@@ -25,8 +25,8 @@ def never(x):
     [
         ({"bounds": np.broadcast_to([0.0, 1], (10**10, 2))}, "variables than 10,000,000,000"),
         ({"bounds": {"a": (np.broadcast_to(0.0, 10**10), 1)}}, "variables than 10,000,000,000"),
-        ({"method": AdaptivePSS(10**9, 10**8)}, "smaller batch than 100,000,000"),
-        ({"method": PSS(10**8, 1)}, "smaller population than 100,000,000"),
+        ({"method": AdaptivePSS(10**9, 10**8)}, "or batch than 100,000,000"),
+        ({"method": PSS(10**8, 1)}, "smaller population or batch than 100,000,000"),
         ({"max_evals": 10**9, "record_evaluations": True}, "leave out record_evaluations"),
     ],
 )
