@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..timing import Settings
 
-_COMPILERS = {"gpu": "jax_cuda13_plugin", "tpu": "libtpu"}
+COMPILERS = {"gpu": "jax_cuda13_plugin", "tpu": "libtpu"}
 _ENVIRONMENT = {
     "JAX_PLATFORMS": "cpu",
     "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
@@ -24,23 +24,27 @@ _ENVIRONMENT = {
 
 
 def accelerators(settings: Settings) -> Iterator[str]:
-    for platform in _COMPILERS:
-        yield compiled(platform, "quick" if settings.quick else "compare").stdout.rstrip()
+    for platform in COMPILERS:
+        purpose = ["check", "PSS, n"] if settings.quick else ["compare"]
+        yield missing(platform) or compiled(platform, *purpose, check=True).stdout.rstrip()
 
 
-def compiled(platform: str, purpose: str) -> subprocess.CompletedProcess[str]:
+def missing(platform: str) -> str | None:
+    """Say so if a platform's compiler is not installed."""
+    if importlib.util.find_spec(module := COMPILERS[platform]) is not None:
+        return None
+    advice = "`make accelerators` puts it in .venv-accelerators, where it is to be had"
+    return f"Skipped: the {platform.upper()}, since {module} is not installed; {advice}."
+
+
+def compiled(platform: str, *words: str, check: bool = False) -> subprocess.CompletedProcess[str]:
     """Compile in a process of its own, since a compiler reads its settings when it is loaded."""
-    if importlib.util.find_spec(module := _COMPILERS[platform]) is None:
-        advice = "`make accelerators` installs it in .venv-accelerators"
-        raise ModuleNotFoundError(f"this needs {module}; {advice}", name=module)
     tools = [str(folder) for place in sys.path for folder in Path(place).glob("nvidia/*/bin")]
     environment = (
         os.environ | _ENVIRONMENT | {"PATH": os.pathsep.join([*tools, *os.get_exec_path()])}
     )
-    command = [*_without_network(), sys.executable, "-m", f"{__name__}.tables", platform, purpose]
-    return subprocess.run(
-        command, env=environment, stdout=subprocess.PIPE, text=True, check=purpose != "check"
-    )
+    command = [*_without_network(), sys.executable, "-m", f"{__name__}.tables", platform, *words]
+    return subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=check)
 
 
 def _without_network() -> list[str]:

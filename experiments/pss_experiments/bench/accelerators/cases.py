@@ -14,6 +14,7 @@ from pss_functions._messages import require
 from pss_jax import PSS, AdaptivePSS, Problem, pss_run, sweep
 
 from ..._methods import METHODS
+from ..graphs import LOOPS_IN_GRAPHS
 from ..plain import plain_pss
 
 RUNS = 4096
@@ -22,11 +23,17 @@ _EDGE, _TIMES = 5.12, np.linspace(0, 4, 64, dtype=np.float32)
 
 class Case(NamedTuple):
     program: Callable[[Array], Any]  # of a key for each run
-    kernels: float = math.inf  # the most on the GPU
+    launches: float = math.inf  # the most in a generation on the GPU
+    host_launches: float = math.inf  # the same, with a graph as one
     cycles: float = math.inf  # the most on the TPU, for each run
     waits: float = 0.1  # the most, which allows for a check of the stop rules now and then
-    float64: bool = False  # which only the GPU has
+    float64: bool = False
+    options: dict[str, Any] | None = None  # for the GPU's compiler
     spread: bool = False  # over several devices, and from one key
+
+    @property
+    def gpu_only(self) -> bool:
+        return self.float64 or self.options is not None
 
 
 def _rastrigin(x: Array, shift: Any = 0.0) -> Array:
@@ -89,17 +96,23 @@ def peers() -> dict[str, Case]:
     }
 
 
+def _with_history(key: Array) -> Any:
+    return pss_run(key, _problem(30), PSS(iterations=1000))
+
+
 def compared() -> dict[str, Case]:
-    default = AdaptivePSS(9000)
+    """Give the programs of the manual's table, with their launches, the host's, and cycles."""
+    paper, default = PSS(iterations=1000), AdaptivePSS(9000)
+    fit = _ours(5, AdaptivePSS(720), objective=_ringing, least_squares=True)
     return {
-        "PSS, n = 30": Case(_ours(30, PSS(iterations=1000)), 11, 85),
-        "the same with a target": Case(_ours(30, PSS(iterations=1000), 1e-3), 14, 95),
-        "AdaptivePSS": Case(_ours(10, default), 87, 600),
-        "with three constraints": Case(_ours(10, default, constraints=_limits), 165, 2700),
-        "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 110, 800),
-        "a fit of 64 points, n = 5": Case(
-            _ours(5, AdaptivePSS(720), objective=_ringing, least_squares=True), 80, 600
-        ),
+        "PSS, n = 30": Case(_ours(30, paper), 7, 1, 85),
+        "PSS with its history": Case(jax.vmap(_with_history), 8, 1),
+        "PSS with loops in graphs": Case(jax.vmap(_with_history), 8, 0, options=LOOPS_IN_GRAPHS),
+        "PSS with a target": Case(_ours(30, paper, 1e-3), 11, 1, 95),
+        "AdaptivePSS": Case(_ours(10, default), 87, 1, 600),
+        "with three constraints": Case(_ours(10, default, constraints=_limits), 1000, 95, 2700),
+        "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 380, 60, 800),
+        "a fit of 64 points, n = 5": Case(fit, 100, 25, 600),
     }
 
 
@@ -114,6 +127,7 @@ def checked(devices: Any) -> dict[str, Case]:
         return sweep(key, _problem(10), PSS(), runs=RUNS, devices=devices).fun
 
     return {name: Case(_ours(10, method)) for name, method in methods.items()} | {
+        "one run of PSS": Case(lambda keys: _with_history(keys[0]), host_launches=1),
         "Sequential": Case(_ours(10, in_turn), waits=2),  # to choose the method whose turn it is
         "gradients, n = 30": Case(_ours(30, AdaptivePSS(3000), gradient=True)),
         "a derivative of the answer": Case(jax.vmap(_derivative)),

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 _NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
 _CALLERS = {"while", "conditional", "call"}
+_ONE_LAUNCH = {"CommandBuffer", "DynamicSliceFusion"}  # whatever thunks they hold
+_NO_LAUNCH = {"While", "Conditional", "Sequential", "AsyncStart", "AsyncDone"}
 _INSTRUCTION = re.compile(r"\s*(?:ROOT )?%(?P<name>\S+) = (?P<shape>.+?) (?P<kind>[a-z][\w-]*)\(")
 _CALLED = re.compile(
     r"(?:body|to_apply|(?:true|false)_computation)=(%[\w.-]+)|computations=\{(.*?)}"
@@ -31,7 +33,33 @@ class Program:
                 body.append(line)
 
     def generation(self) -> Cost:
-        """Take the innermost loop that has most of the kernels of the largest one."""
+        loop, waits = self._main_loop()
+        cost = self._one_pass(loop)
+        return cost._replace(waits=cost.waits + waits)
+
+    def host_launches(self, thunks: str) -> int:
+        """Count the graphs, lone kernels and copies that the host launches in a generation.
+
+        `thunks` is XLA's dump of what the host does, whose loops come in the program's order.
+        """
+        main, loops, launches = self._main_loop()[0], self._loops("entry", nested=True), 0
+        # For each thunk that encloses this one: its indent, and how often the host goes through it.
+        around: list[tuple[int, int | None]] = [(-1, 0)]  # None is inside a graph
+        bodies = re.sub(r"condition:.*?body:", "", thunks, flags=re.S)
+        for indent, kind in re.findall(r"^( *)\d+: k(\w+)", bodies, re.M):
+            around = [outer for outer in around if outer[0] < len(indent)]
+            times, loop = around[-1][1], next(loops) if kind == "While" else None
+            if times is not None and loop is not None:
+                times = 1 if loop is main else times * (_trips(loop) or 1)
+            if times is not None and kind not in _NO_LAUNCH:
+                launches += times
+            around.append((len(indent), None if kind in _ONE_LAUNCH else times))
+        if next(loops, None):
+            raise ValueError("XLA's thunks lack some of the program's loops")
+        return launches
+
+    def _main_loop(self) -> tuple[str, float]:
+        """Find the innermost loop with most of the largest one's kernels, and its waits a pass."""
         loop = max(self._loops("entry"), key=self._one_pass)
         waits = float(_trips(loop) is None)
         while inner := [
@@ -41,15 +69,15 @@ class Program:
         ]:
             loop = inner[0]
             waits = waits / trips if (trips := _trips(loop)) else 1
-        cost = self._one_pass(loop)
-        return cost._replace(waits=cost.waits + waits)
+        return loop, waits
 
-    def _loops(self, name: str) -> Iterator[str]:
+    def _loops(self, name: str, nested: bool = False) -> Iterator[str]:
         for line in self._bodies[name]:
             if _kind(line) == "while":
                 yield line
-            elif _kind(line) in _CALLERS:
-                yield from (loop for called in _called(line) for loop in self._loops(called))
+            if _kind(line) in _CALLERS and (nested or _kind(line) != "while"):
+                for called in _called(line):
+                    yield from self._loops(called, nested)
 
     def _one_pass(self, caller: str) -> Cost:
         costs = [self._cost(line) for name in _called(caller) for line in self._bodies[name]]

@@ -1,7 +1,9 @@
 """Compile each case for one platform, and print a table. `compiled` starts this as a process."""
 
 import sys
+import tempfile
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -33,23 +35,26 @@ _H100 = {
     "memory_bandwidth": 3_352_320_000_000,
     "device_memory_size": 84_978_434_048,
     "cuda_compute_capability": "{ major: 9 }",
+    "driver_version": '"13.0.0"',  # without which later releases of XLA make no graphs
 }
 _MOST_SLOWER = 2  # than `AdaptivePSS`, to compile for the TPU
 
 
 class Measured(NamedTuple):
     cost: Cost
+    host_launches: int
     memory: int  # bytes
     seconds: float  # of CPU time
 
 
-def main(platform: str, purpose: str) -> None:
+def main(platform: str, purpose: str, *parts_of_names: str) -> None:
     devices, chosen = _devices(platform), cases.compared()
-    if purpose == "quick":
-        chosen = dict([*chosen.items()][:1])
-    else:
-        chosen = chosen | cases.checked(devices) if purpose == "check" else cases.peers() | chosen
-    chosen = {name: case for name, case in chosen.items() if platform == "gpu" or not case.float64}
+    chosen = chosen | cases.checked(devices) if purpose == "check" else cases.peers() | chosen
+    chosen = {name: case for name, case in chosen.items() if platform == "gpu" or not case.gpu_only}
+    for part in parts_of_names:
+        if not any(part in name for name in chosen):
+            sys.exit(f"no case has {part!r} in its name; there are: {'; '.join(chosen)}")
+    chosen = {n: c for n, c in chosen.items() if any(part in n for part in parts_of_names or [""])}
     found = {name: _measured(case, devices) for name, case in chosen.items()}
     print(_table(platform, found))
     if purpose == "check":
@@ -77,36 +82,45 @@ def _measured(case: Case, devices: Any) -> Measured:
     mesh = Mesh(devices if case.spread else devices[:1], ("runs",))
     shape = (2,) if case.spread else (RUNS, 2)
     keys = jax.ShapeDtypeStruct(shape, np.uint32, sharding=NamedSharding(mesh, PartitionSpec()))
-    options: Any = {"xla_gpu_autotune_level": 0} if devices[0].platform == "gpu" else None
     began = time.process_time()
-    with jax.enable_x64(case.float64):
-        compiled = jax.jit(case.program).lower(keys).compile(options)
-    seconds, memory = time.process_time() - began, compiled.memory_analysis()
+    with jax.enable_x64(case.float64), tempfile.TemporaryDirectory() as dump:
+        options = {"xla_gpu_autotune_level": 0, "xla_dump_to": dump, **(case.options or {})}
+        on_gpu = devices[0].platform == "gpu"
+        compiled = jax.jit(case.program).lower(keys).compile(options if on_gpu else None)
+        seconds, program = time.process_time() - began, Program(compiled.as_text() or "")
+        # The last by name is the one with graphs, which XLA writes only if there are any.
+        thunks = sorted(Path(dump).glob("*thunk_sequence*"))
+        host_launches = program.host_launches(thunks[-1].read_text()) if on_gpu else 0
+    memory = compiled.memory_analysis()
     used = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
-    return Measured(Program(compiled.as_text() or "").generation(), used, seconds)
+    return Measured(program.generation(), host_launches, used, seconds)
 
 
 def _table(platform: str, found: dict[str, Measured]) -> str:
-    def counts(cost: Cost) -> list[str]:
+    def counts(cost: Cost, host_launches: int) -> list[Any]:
         if platform == "tpu":
             return [f"{cost.cycles / RUNS:,.0f}"]
         written = f"{cost.written / RUNS / 1e3:.1f}"
-        return [str(cost.kernels), str(cost.launches), f"{cost.waits:.2g}", written]
+        return [cost.kernels, cost.launches, host_launches, f"{cost.waits:.2g}", written]
 
-    header = ["H100", "kernels", "launches", "waits", "kB written, each run"]
+    header = ["H100", "kernels", "launches", "by the host", "waits", "kB written, each run"]
     header = ["TPU v5e", "estimated cycles, each run"] if platform == "tpu" else header
     rows = [
-        [name, *counts(cost), f"{memory / 1e6:,.0f}", f"{seconds:.0f}"]
-        for name, (cost, memory, seconds) in found.items()
+        [name, *counts(cost, host_launches), f"{memory / 1e6:,.0f}", f"{seconds:.0f}"]
+        for name, (cost, host_launches, memory, seconds) in found.items()
     ]
     return markdown([*header, "MB of memory", "s to compile"], rows)
 
 
 def _faults(platform: str, name: str, case: Case, found: dict[str, Measured]) -> list[str]:
-    cost, _, seconds = found[name]
-    limits = {"kernels": (cost.kernels, case.kernels), "waits": (cost.waits, case.waits)}
+    cost, host_launches, _, seconds = found[name]
+    limits = {
+        "launches": (cost.launches, case.launches),
+        "launches by the host": (host_launches, case.host_launches),
+        "waits": (cost.waits, case.waits),
+    }
     if platform == "tpu":
-        longest = _MOST_SLOWER * found["AdaptivePSS"].seconds
+        longest = _MOST_SLOWER * found.get("AdaptivePSS", found[name]).seconds
         limits = {"cycles": (cost.cycles / RUNS, case.cycles), "seconds": (seconds, longest)}
     return [
         f"{name}: {value:.4g} {what}, and the limit is {limit:.4g}"
