@@ -6,10 +6,14 @@ BIN := $(VENV)/bin
 # The tests start many interpreters, each of which would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint docs figures notebooks accelerators
+.PHONY: demo test test-slow lint docs figures notebooks accelerators device
 
 demo: $(VENV)/.installed
 	$(BIN)/pss-jax run schwefel --dim 30 --runs 30 --iterations 1000
+
+# For a GPU, first: .venv/bin/pip install --editable ".[cuda,evosax]"
+device: $(VENV)/.installed
+	$(BIN)/python -m pss_experiments.bench.device
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal

@@ -3,10 +3,12 @@
 import collections
 import contextlib
 
+import jax
 import numpy as np
 import pytest
 
-from pss_experiments.bench import cutest
+from helpers import output_of, python
+from pss_experiments.bench import bench, cutest, device
 from pss_experiments.bench.accelerators.reading import Program
 from pss_experiments.bench.ask_and_tell import least_values
 from pss_experiments.bench.black_box_peers import PEERS, peers_of
@@ -18,6 +20,7 @@ from pss_experiments.bench.black_boxes import (
     five_digits,
     least_error,
 )
+from pss_experiments.bench.device import answers
 from pss_experiments.bench.everyday import PROBLEMS, peer_values, ranks
 from pss_experiments.bench.quality import peer_scores
 from pss_jax import PSS
@@ -162,4 +165,64 @@ def test_a_generations_cost_is_read_from_a_compiled_program():
 ENTRY %main (p: f32[8]) -> f32[8] {
   ROOT %w = f32[8]{0} while(%p), body=%checked
 }"""
-    assert Program(text).generation() == (3, 5, 1 / 16, 32 + 24 + 4 + 4, 5)
+    thunks = """
+001: kWhile
+condition:
+    002: kCustomKernel
+  body:
+    003: kCopy
+    004: kWhile
+condition:
+        005: kCustomKernel
+      body:
+        000: kCommandBuffer
+            006: kCustomKernel
+            007: kCopy
+        008: kAsyncStart
+            009: kDynamicSliceFusion
+                010: kCopy
+        011: kWhile
+condition:
+            012: kCustomKernel
+          body:
+            013: kCustomKernel
+        014: kAsyncDone
+015: kCopy"""
+    program = Program(text)
+    assert program.generation() == (3, 5, 1 / 16, 32 + 24 + 4 + 4, 5)
+    assert program.host_launches(thunks) == 1 + 1 + 3
+    assert program.host_launches("000: kCommandBuffer" + thunks.replace("\n", "\n    ")) == 0
+
+
+@pytest.mark.slow
+def test_the_device_is_checked_and_timed_with_only_jax_numpy_scipy_and_tqdm():
+    run = python("""
+        import runpy, sys
+
+        sys.modules.update(dict.fromkeys(["loky", "cloudpickle", "psutil", "evosax", "matplotlib"]))
+        sys.argv[1:] = ["--quick"]
+        runpy.run_module("pss_experiments.bench.device", run_name="__main__")
+    """)
+    rows = [line for line in output_of(run).splitlines() if line.startswith("|")]
+    assert sum("% solved" in row for row in rows) == 3
+    assert sum("the same history" in row for row in rows) == 4
+    assert not any("FAILED" in row or "nan" in row for row in rows)
+
+
+def test_a_wrong_answer_or_an_error_fails_its_row_and_no_other(monkeypatch, capsys):
+    def only_on_the_cpu():
+        return np.full(9, jax.config.jax_default_device == "cpu")
+
+    parts = {
+        "wrong": lambda: answers._same_share(only_on_the_cpu),
+        "broken": lambda: 1 / 0,
+        "sound": lambda: answers._same_share(lambda: np.ones(9, bool)),
+    }
+    monkeypatch.setattr(device, "checks", lambda quick: parts)
+    monkeypatch.setattr(device.Timer, "parts", lambda self: {})
+    with pytest.raises(RuntimeError, match=r"failed: wrong; broken$"):
+        bench(["device"], True, None, None)
+    table = capsys.readouterr().out
+    assert "FAILED: 0% solved, and 100% on the CPU" in table
+    assert "FAILED: ZeroDivisionError" in table
+    assert "| 100% solved" in table

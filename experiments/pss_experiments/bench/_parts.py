@@ -25,6 +25,7 @@ from . import (
     typed,
 )
 from .accelerators import accelerators
+from .device import device
 from .everyday import everyday
 from .fitting.hard import hard_fits
 from .fitting.many import fits
@@ -45,6 +46,7 @@ _PARTS = {
     "cec2017": cec2017.cec2017,
     "cec2022": cec2017.cec2022,
     "accelerators": accelerators,
+    "device": device,
     "ablation": ablation.ablation,
     "cutest": cutest.cutest,
     "gradients": gradients.gradients,

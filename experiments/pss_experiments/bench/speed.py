@@ -2,11 +2,11 @@
 
 import importlib.util
 import json
+import os
 import statistics
 from collections.abc import Iterator
 
 import jax.numpy as jnp
-import loky
 import numpy as np
 
 from pss_jax import PSS, Problem
@@ -68,7 +68,7 @@ def _race_on(name: str, dim: int, method: PSS, runs: int, settings: Settings) ->
     )
     timings = race(contenders, 1 if settings.quick else 9)
 
-    share = runs / min(runs, loky.cpu_count())
+    share = runs / min(runs, os.cpu_count() or 1)
     cold, warm, best = timings[_SCIPY]
     timings[_SCIPY] = Timing(cold + warm * (share - 1), warm * share, best)
     if settings.mealpy_python is not None:

@@ -64,7 +64,7 @@ def peak_memory() -> int:
 
 
 def duration(seconds: float) -> str:
-    for unit, size in ("s", 1), ("ms", 1e-3):
+    for unit, size in ("s", 1), ("ms", 1e-3), ("µs", 1e-6):
         if seconds >= 0.9995 * size:
             return f"{seconds / size:.3g} {unit}"
-    return f"{seconds * 1e6:.3g} µs"
+    return f"{seconds * 1e9:.3g} ns"

@@ -50,15 +50,15 @@ def typed_problem(name: str, dim: int) -> Problem:
     return Problem(objectives(jnp)[name], -box, box)
 
 
-def ours(problem: Problem, method: PSS, runs: int) -> dict[str, Callable[[], Any]]:
-    """Give the yardstick and our two ways of doing the runs."""
+def ours(problem: Problem, method: PSS, runs: int, **options: Any) -> dict[str, Callable[[], Any]]:
+    """Give the yardstick and our two ways of doing the runs. The `options` are the sweep's."""
 
     def plain(key: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         return plain_pss(key, problem, lower, upper, method)
 
     return {
         YARDSTICK: over_keys(plain, runs, problem.lower, problem.upper),
-        "sweep": lambda: sweep(jax.random.key(0), problem, method, runs=runs).fun,
+        "sweep": lambda: sweep(jax.random.key(0), problem, method, runs=runs, **options).fun,
         "jit(vmap(pss_run))": over_keys(lambda *job: pss_run(*job).fun, runs, problem, method),
     }
 

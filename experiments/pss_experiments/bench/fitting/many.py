@@ -37,13 +37,13 @@ def _error(p: Any, curve: Any, xp: Any = jnp) -> Any:
     return xp.sum(_residuals(p, curve, xp) ** 2, axis=-1)
 
 
-def _data(count: int) -> tuple[np.ndarray, np.ndarray]:
+def noisy_curves(count: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     truth = rng.uniform(*_TRUE_RANGE, (count, 5))
     return truth, _model(truth.T[..., None], np) + rng.normal(0, _NOISE, (count, len(_TIMES)))
 
 
-def _fit(curves: np.ndarray, method: AdaptivePSS, as_residuals: bool = True) -> Result:
+def fit_all(curves: np.ndarray, method: AdaptivePSS, as_residuals: bool = True) -> Result:
     def problem(curve: jax.Array) -> Problem:
         function = _residuals if as_residuals else _error
         return Problem(function, _LOWER, _UPPER, args=(curve,), least_squares=as_residuals)
@@ -51,8 +51,8 @@ def _fit(curves: np.ndarray, method: AdaptivePSS, as_residuals: bool = True) -> 
     return sweep(jax.random.key(0), problem, method, over=curves).best()
 
 
-@functools.partial(jax.jit, static_argnames="starts")
-def _multistart(curves: jax.Array, starts: int) -> jax.Array:
+@functools.partial(jax.jit, static_argnames=["starts", "at_once"])
+def multistart(curves: jax.Array, starts: int, at_once: int = 16) -> jax.Array:
     """Levenberg-Marquardt with exact Jacobians and our fast maths, clipped to the box."""
     residuals, width = with_fast_math(_residuals), _UPPER - _LOWER
 
@@ -71,7 +71,7 @@ def _multistart(curves: jax.Array, starts: int) -> jax.Array:
 
     points = _LOWER[None] + width[None] * jax.random.uniform(jax.random.key(0), (starts, 5))
     best = lambda curve: jnp.min(jax.vmap(descend, (0, None))(points, curve))  # noqa: E731
-    return jax.lax.map(best, curves, batch_size=16)
+    return jax.lax.map(best, curves, batch_size=at_once)
 
 
 def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -118,16 +118,16 @@ def _scipy_multistart(curves: np.ndarray, starts: int) -> list[float]:
 def fits(settings: Settings) -> Iterator[str]:
     count, few, starts = (4, 1, 2) if settings.quick else (2000, 20, _STARTS)
     method, on_sums = [AdaptivePSS(60)] * 2 if settings.quick else (_METHOD, AdaptivePSS(3000))
-    truth, curves = _data(count)
+    truth, curves = noisy_curves(count)
     contenders: dict[str, Callable[[], Any]] = {
         "SciPy DE, vectorised": lambda: _scipy_evolution(curves[:few]),
         f"SciPy leastsq, {starts // 2} starts": lambda: _scipy_multistart(
             curves[:few], starts // 2
         ),
-        f"JAX LM, {starts // 2} starts": lambda: _multistart(curves, starts // 2),
-        f"JAX LM, {starts} starts": lambda: _multistart(curves, starts),
-        f"sweep, sums, {on_sums.max_evals} calls": lambda: _fit(curves, on_sums, False).fun,
-        f"sweep, residuals, {method.max_evals} calls": lambda: _fit(curves, method).fun,
+        f"JAX LM, {starts // 2} starts": lambda: multistart(curves, starts // 2),
+        f"JAX LM, {starts} starts": lambda: multistart(curves, starts),
+        f"sweep, sums, {on_sums.max_evals} calls": lambda: fit_all(curves, on_sums, False).fun,
+        f"sweep, residuals, {method.max_evals} calls": lambda: fit_all(curves, method).fun,
     }
     timings = race(contenders, 1 if settings.quick else 3)
     least = _least_squares(truth, curves)
@@ -150,5 +150,5 @@ if __name__ == "__main__":  # a process of its own, so that its peak memory is t
     import sys
 
     jax.config.update("jax_enable_x64", True)
-    many = _data(int(sys.argv[1]))[1]
-    print(json.dumps([timed(lambda: _fit(many, _METHOD))[0], peak_memory()]))
+    many = noisy_curves(int(sys.argv[1]))[1]
+    print(json.dumps([timed(lambda: fit_all(many, _METHOD))[0], peak_memory()]))
