@@ -9,11 +9,14 @@ from pathlib import Path
 
 import jax
 
+import pss_jax
+
 
 def describe() -> dict[str, str]:
     devices = jax.devices()
     return {
-        **{name: version(name) for name in ("pss-jax", "jax", "jaxlib", "numpy", "scipy")},
+        "pss-jax": pss_jax.__version__,  # which a bare checkout has too
+        **{name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")},
         "python": platform.python_version(),
         "system": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
         "device": f"{len(devices)} × {devices[0].device_kind}",

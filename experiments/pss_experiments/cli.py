@@ -30,6 +30,7 @@ BENCHMARKS = (
     "cec2017",
     "cec2022",
     "accelerators",
+    "device",
     "ablation",
     "cutest",
     "gradients",

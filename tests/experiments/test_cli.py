@@ -168,9 +168,9 @@ def test_reproduce_runs_the_experiment_named(command, tmp_path):
     assert (page.count("<img"), page.count("in the global basin")) == (8, 1)
 
 
-# A notebook runs "speed", and `make accelerators` has the compilers. "cutest" needs a package whose
-# import takes minutes.
-ELSEWHERE = "speed", "accelerators", "cutest"
+# `make accelerators` has the compilers. "cutest" needs a package whose
+# import takes minutes. `test_bench.py` runs "device".
+ELSEWHERE = "accelerators", "cutest", "device"
 
 
 @pytest.mark.parametrize("part", [part for part in BENCHMARKS if part not in ELSEWHERE])
