@@ -10,7 +10,7 @@ import numpy as np
 from .._backend.checks import number
 from .._methods.method import Method
 from .._methods.state import State
-from . import checkpoint, same_problem, steps
+from . import checkpoint, resuming, steps
 from .log import Log
 from .workers.evaluator import Evaluator
 
@@ -48,7 +48,7 @@ class Checkpointer:
         log = Log.restored(stored)
         if self._record and log.record is None:
             log.record = {}
-        found = same_problem.compare(state, log, evaluator, self.method.population)
+        found = resuming.compare(state, log, evaluator, self.method.population)
         if found.difference is not None:
             hint = "" if state.space.noisy else " (if that is noise, pass noisy=True)"
             raise checkpoint.mismatch(self._source, found.difference + hint)
@@ -71,7 +71,7 @@ class Checkpointer:
         self._written = progress
 
 
-def _with_best(state: State, method: Method, log: Log, found: same_problem.Comparison) -> State:
+def _with_best(state: State, method: Method, log: Log, found: resuming.Comparison) -> State:
     """Bring the best point to the caller's precision, and give it each constraint's value."""
     if (best := found.best) is None:
         return state

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from .._drivers.progress import progress_bar
 from .._drivers.stopping import Status
 from .checkpointer import Checkpointer
-from .search import Search
+from .loop import Search
 from .workers.deadline import Deadline
 from .workers.evaluator import Evaluator, InThisThread
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._problem.evaluations import Evaluations
 from .._problem.problem import Problem
-from .functions import Functions
+from .calls import Functions
 from .points import numbers, read_rows
 from .problem import as_rows
 

@@ -11,7 +11,7 @@ from .._methods.method import Method
 from .._problem.problem import Problem, size_of, weighing_of
 from .._problem.space import layout_of
 from . import errors, steps
-from .search import Search, best_of
+from .loop import Search, best_of
 from .workers.deadline import Deadline
 from .workers.evaluator import OutOfTime
 

@@ -20,13 +20,13 @@ from .._methods.by_name import as_method
 from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.space import layout_of
-from . import conventions, driver, error_bars, report, steps
+from . import arguments, driver, error_bars, report, steps
 from .checkpoint import FilePath
 from .checkpointer import Checkpointer
 from .earlier import read_earlier
+from .loop import Search
 from .points import read_start
 from .problem import common_keys, current_settings, functions_of, outline
-from .search import Search
 from .variables import count_variables, kept_feasible, problem_of
 from .workers.choose import evaluator_for
 from .workers.deadline import Deadline
@@ -152,9 +152,9 @@ def minimize(
     >>> result.x.round(3) + 0, result.compiled
     (array([1., 0.]), False)
     """
-    conventions.refuse_others(others, inspect.signature(minimize).parameters)
+    arguments.refuse_others(others, inspect.signature(minimize).parameters)
     deadline = Deadline(math.inf if max_time is None else number("max_time", max_time, 0))
-    notify = None if callback is None else conventions.read_callback(callback)
+    notify = None if callback is None else arguments.read_callback(callback)
     if rng is not None and not (isinstance(seed, int) and seed == 0):
         warnings.warn("seed and rng are one argument, so seed is ignored", stacklevel=2)
     seed = seed if rng is None else rng
@@ -171,7 +171,7 @@ def minimize(
     require_memory_on_host(size, method, records=record_evaluations and not may_stop_early)
     options = {
         "args": (args if isinstance(args, tuple) else (args,)) or None,
-        "constraints": conventions.read_constraints(constraints),
+        "constraints": arguments.read_constraints(constraints),
         "integer": integrality if integer is None else integer,
         "log": log,
         "step": step,
@@ -190,11 +190,11 @@ def minimize(
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     with in_float64_on_cpu():
-        key, problem = conventions.read_seed(seed), problem_of(fun, bounds, x0, options)
+        key, problem = arguments.read_seed(seed), problem_of(fun, bounds, x0, options)
         functions = functions_of(problem, settings, key)
         functions.device = device
-        functions.batch = conventions.read_vectorized(vectorized, problem, is_users)
-        functions.slopes = conventions.read_jac(jac, problem, method, functions.batch)
+        functions.batch = arguments.read_vectorized(vectorized, problem, is_users)
+        functions.slopes = arguments.read_jac(jac, problem, method, functions.batch)
         if keep_feasible:
             functions.constraints = list(kept_feasible(problem))
         box = outline(problem, noisy, gradient=functions.slopes is not None)

@@ -18,7 +18,7 @@ from .._problem.problem import Problem, changed, weighing_of
 from .._problem.slopes import with_jacobian
 from .._problem.space import layout_of
 from .._problem.weighing import Weighing
-from .functions import Functions
+from .calls import Functions
 from .slopes import Slopes
 
 _SETTINGS = "enable_x64", "threefry_partitionable", "default_prng_impl"

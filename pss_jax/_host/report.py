@@ -10,9 +10,9 @@ from .._methods.state import Optima
 from .._problem.evaluations import Evaluations
 from . import steps
 from .log import in_order
+from .loop import Search, best_of
 from .points import flat_columns
 from .problem import as_rows
-from .search import Search, best_of
 
 _MESSAGES = {
     Status.FINISHED: "The budget of evaluations is spent.",

@@ -13,7 +13,7 @@ from .._problem.constraints import as_ranges
 from .._problem.names import Categories, InOrder
 from .._problem.problem import Problem, size_of
 from .._problem.ranges import Ranges
-from . import conventions
+from . import arguments
 from .problem import in_float64
 
 _SCALES = "integer", "log", "step"
@@ -49,7 +49,7 @@ def problem_of(fun: Any, bounds: Any, x0: Any, options: dict[str, Any]) -> Probl
     elif categories:
         raise TypeError("categories have names, so the bounds must be a dict")
     else:
-        lower, upper = conventions.read_bounds(bounds, x0)
+        lower, upper = arguments.read_bounds(bounds, x0)
     for name in given.keys() & _SCALES:
         given[name] = _scale(name, given[name], lower, categories)
     return Problem(fun, lower, upper, **given)

@@ -12,7 +12,7 @@ from ..._backend.compile import QUICK_TO_COMPILE, call
 from ..._backend.tracing import Traced, trace
 from ..._problem.evaluations import Evaluations
 from ..._problem.problem import Problem, size_of
-from ..functions import Functions
+from ..calls import Functions
 
 
 class Program(NamedTuple):

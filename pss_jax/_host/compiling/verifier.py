@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._problem.evaluations import Evaluations
 from ..._problem.problem import Problem
-from ..functions import Functions
+from ..calls import Functions
 from .program import Program
 from .snapshot import snapshot
 

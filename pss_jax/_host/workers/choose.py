@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..._backend.checks import number
-from ..functions import Functions
+from ..calls import Functions
 from .dask import OnDask
 from .deadline import Deadline
 from .evaluator import Evaluator, InThisThread
-from .executors import OnExecutor, OnMap
 from .package import Package
+from .pools import OnExecutor, OnMap
 from .processes import Processes
 
 

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from ..._problem.evaluations import Evaluations
-from ..functions import Functions
+from ..calls import Functions
 from .deadline import Deadline
-from .executors import Answer, OnExecutor
 from .package import Package
+from .pools import Answer, OnExecutor
 from .processes import Processes
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._problem.evaluations import Evaluations
-from ..functions import Functions
+from ..calls import Functions
 from .deadline import Deadline
 
 # Takes outcomes by their evaluations' numbers. While workers are awaited it may be given none.

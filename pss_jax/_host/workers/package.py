@@ -6,21 +6,21 @@ import warnings
 from typing import Any
 
 from ..._problem import evaluations, layout, ranges, weighing
-from .. import functions as functions_module
+from .. import calls as functions_module
 from .. import outputs, slopes
-from ..functions import Functions
-from . import in_process, module_state
-from .module_state import Name
+from ..calls import Functions
+from . import modules, remote
+from .modules import Name
 
 # By reference, unpickling these would import this package, and with it JAX.
 _BY_VALUE = (
     *(evaluations, layout, ranges, weighing),
-    *(functions_module, outputs, slopes, in_process, module_state),
+    *(functions_module, outputs, slopes, remote, modules),
 )
 
 
 class Package:
-    """A pickled `in_process.Worker`.
+    """A pickled `remote.Worker`.
 
     A setting's value is added only once a worker has found its own to differ, since modules may
     load a great deal of data that is the same everywhere.
@@ -29,8 +29,8 @@ class Package:
     def __init__(self, functions: Functions):
         self._functions = functions
         # What `__main__` holds travels with its functions.
-        self._settings = module_state.settings(functions.code, with_main=False)
-        self._digests = module_state.digests(self._settings)
+        self._settings = modules.settings(functions.code, with_main=False)
+        self._digests = modules.digests(self._settings)
         self._values: dict[Name, Any] = {}
         self.add([])
 
@@ -40,7 +40,7 @@ class Package:
         for name in names:
             if name in self._digests and name not in self._values:
                 self._add(name)
-        worker = in_process.Worker(self._functions, self._digests, self._values)
+        worker = remote.Worker(self._functions, self._digests, self._values)
         for module in _BY_VALUE:
             cloudpickle.register_pickle_by_value(module)
         try:

@@ -10,10 +10,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..._problem.evaluations import Evaluations
-from ..functions import Functions
+from ..calls import Functions
+from .children import WorkerProcess, death_of
 from .deadline import Deadline
 from .evaluator import Evaluator, Receive
-from .process import WorkerProcess, death_of
 
 _CHUNK_SECONDS = 0.01  # enough work to dwarf the cost of a message to a process
 _FILES_FOR_EACH = 10  # pipes that a worker holds open in this process

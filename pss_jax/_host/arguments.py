@@ -13,9 +13,9 @@ from .._backend.checks import unknown, whole
 from .._methods.method import Method
 from .._problem.problem import Problem
 from .._problem.ranges import Range, Ranges
+from .loop import Search
 from .problem import slopes_of
 from .report import so_far
-from .search import Search
 from .slopes import Slopes
 
 # Arguments of `scipy.optimize.differential_evolution` that `minimize` lacks.

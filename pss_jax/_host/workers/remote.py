@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..._problem.evaluations import Evaluations
-from ..functions import Functions
-from .module_state import Name, assign, differing
+from ..calls import Functions
+from .modules import Name, assign, differing
 
 END = pickle.dumps(None)  # of the progress file's outcomes; truncating it would take milliseconds
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._methods.state import State
 from .._problem.evaluations import Evaluations
 from .log import Log
-from .search import best_of
+from .loop import best_of
 from .workers.evaluator import Evaluator, OutOfTime
 
 _RELATIVE = 1e-6  # another machine's libraries may round differently

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..._problem.evaluations import Evaluations
-from ..functions import Functions
-from . import module_state
+from ..calls import Functions
+from . import modules
 from .deadline import Deadline
 from .evaluator import Evaluator, Receive
-from .module_state import Name
+from .modules import Name
 
 Answer = tuple[tuple[Any, ...], list[Name]]  # an outcome, and the settings that differ there
 _compared: set[str] = set()  # the runs whose settings this process has compared with its own
@@ -35,7 +35,7 @@ class RemoteCall:
         differing = []
         if self._expected and self.run not in _compared:
             _compared.add(self.run)
-            differing = module_state.differing(self._expected)
+            differing = modules.differing(self._expected)
         number, row = job
         return tuple(self.functions.evaluate(row[None], number)[0]), differing
 
@@ -62,8 +62,8 @@ class RemoteCall:
 
     @functools.cached_property
     def _digests(self) -> dict[Name, str]:
-        found = module_state.settings(self.functions.code, self._with_main)
-        return module_state.digests({n: v for n, v in found.items() if not _is_placeholder(v)})
+        found = modules.settings(self.functions.code, self._with_main)
+        return modules.digests({n: v for n, v in found.items() if not _is_placeholder(v)})
 
 
 def _is_placeholder(value: Any) -> bool:

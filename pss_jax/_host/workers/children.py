@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..._problem.evaluations import Evaluations
-from .in_process import END
+from .remote import END
 
 # Waits for a line or for the caller's death, and then kills the worker's process group. A thread
 # in the worker could not do this while compiled code hangs with the GIL.
