@@ -4,6 +4,7 @@ import difflib
 import importlib
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -11,25 +12,31 @@ from typing import Any
 import jax
 import numpy as np
 
+_MOST = 2**31 - 1  # counts are 32-bit, which every platform has
+
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole(name: str, value: Any, least: int, most: float = _MOST) -> int:
     """Return a size as an int, or say what is wrong with it.
 
     Args:
         name: what to call it in an error.
         value: the size, which cannot be traced.
-        least: the smallest that is allowed.
+        least, most: the range that is allowed, with its ends.
     """
     if is_traced(value):
         raise TypeError(f"{name} sets the size of arrays, so it cannot be traced; pass an int")
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
-    if value < least:
+    if not value >= least:  # type: ignore[operator]
         raise ValueError(f"{name} must be at least {least}, got {value}")
+    if value > most:  # type: ignore[operator]
+        raise ValueError(f"{name} is limited to {most:,}")
+    if value % 1 != 0:
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
     return int(value)  # type: ignore[call-overload]
 
 
@@ -43,7 +50,9 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     """
     if is_traced(value):
         return value
-    array = np.asarray(value)
+    if type(value) is int and abs(value) > sys.float_info.max:
+        raise ValueError(f"{name} is too large for a float")
+    array = np.asarray(float(value) if type(value) is int else value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not np.all((low <= array) & (array <= high)):
@@ -52,7 +61,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 
 def unknown(kind: str, name: Any, choices: Iterable[str]) -> str:
-    """Word the error for a name that is not among `choices`, with the nearest as a hint."""
+    """Word the error for a `name` of some `kind` that is not among `choices`, with a hint."""
     return f"unknown {kind} {name!r}; {hint(name, choices)}"
 
 
@@ -66,7 +75,7 @@ def hint(name: Any, choices: Iterable[str]) -> str:
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional `module`, or say which `extra` of pss-jax brings it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

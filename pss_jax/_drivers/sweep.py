@@ -83,7 +83,7 @@ def sweep(
     ((3, 8), [1.0, 2.0, 3.0])
     """
     check_key(key)
-    runs = whole("runs", runs, 1)
+    runs = whole("runs", runs, 1, 2**63)  # long before which the memory gives out
     chunk = None if chunk is None else whole("chunk", chunk, 1)
     items = None if over is None else Items.checked(over)
     parts = problem, method, x0, StopRules.checked(target, patience, tol), record

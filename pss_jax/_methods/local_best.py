@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.checks import whole
+from .._backend.hardware import require_bytes
 from .._backend.pytree import pytree, static
 from .._backend.random import Draws
 from .._problem.points import Points
@@ -39,6 +40,9 @@ class LocalBestPSS(PSS):
         vars(self).update(elite=whole("elite", self.elite, 2))
 
     def start(self, space: Space) -> Any:
+        require_bytes(
+            {"use a smaller elite": 2 * self.elite * (space.size + 2) * space.dtype.itemsize}
+        )
         return Memory(unevaluated(space, self.elite), jnp.ones(space.size, space.dtype))
 
     def region(self, state: State) -> tuple[Array, Array]:
