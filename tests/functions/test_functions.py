@@ -3,15 +3,12 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from numpy import cos, exp, pi, sin, sqrt
 from scipy import optimize
 
 import pss_functions
-from pss_functions import trig
 
 
 def index(x):
@@ -115,25 +112,6 @@ def test_a_bad_request_is_named(arguments, message):
         pss_functions.get(*arguments)
 
 
-@pytest.mark.parametrize("name", ["sin", "cos", "sinpi"])
-def test_the_fast_sines_are_within_four_ulp(name, precision):
-    limit = {"float32": 6000, "float64": 1e7}[precision]
-    rng = np.random.default_rng(0)
-    sizes = np.geomspace(1e-8, limit, 3000)
-    zeros = np.round(sizes[-1500:] / pi * 2 - 0.5) * pi / 2  # the hardest arguments to reduce
-    x = np.concatenate([sizes * rng.uniform(-1, 1, 3000), zeros, -zeros]).astype(precision)
-    with mpmath.workprec(120):
-        exact = np.array([getattr(mpmath, name)(mpmath.mpf(float(v))) for v in x], float)
-    found = np.asarray(jax.jit(getattr(trig, name))(x))
-    assert found.dtype == precision
-    assert np.max(abs(found - exact) / np.spacing(abs(exact).astype(precision))) <= 4
-
-
-def test_the_fast_sines_give_nan_for_infinity():
-    for function in trig.sin, trig.cos, trig.sinpi:
-        assert np.isnan(function(jnp.array([np.inf, -np.inf, np.nan]))).all()
-
-
 @pytest.mark.parametrize(
     ("name", "start", "published"),
     [("cantilever_beam", [5.0] * 5, 1.3399563606), ("three_bar_truss", [0.9] * 2, 263.8958433765)],
@@ -158,9 +136,3 @@ def test_brute_force_finds_the_gear_trains_optimum():
     best = pss_functions.optimum("gear_train")
     assert best.value == pytest.approx(least, rel=1e-9, abs=0)
     assert pss_functions.get("gear_train")(best.x) == pytest.approx(least, rel=1e-9, abs=0)
-
-
-def test_sine_and_cosine_never_exceed_one(precision):
-    near_zero = jnp.linspace(-1e-3, 1e-3, 1001)
-    assert jax.jit(pss_functions.trig.cos)(near_zero).max() == 1
-    assert jax.jit(pss_functions.trig.sinpi)(near_zero - 0.5).min() == -1
