@@ -46,10 +46,17 @@ class Ticket(NamedTuple):
     generation: int
     row: int
 
-    @classmethod
-    def of(cls, trial: FrozenTrial) -> "Ticket | None":
-        stored = trial.system_attrs.get(TICKET)
-        return cls(Plan(*stored[0]), *stored[1:]) if stored else None
+
+def tickets_of(trials: Sequence[FrozenTrial]) -> list[Ticket | None]:
+    """Read each trial's. That of a trial copied from another study lacks its search's beginning."""
+    stored = (trial.system_attrs.get(TICKET) for trial in trials)
+    tickets = [Ticket(Plan(*ticket[0]), *ticket[1:]) if ticket else None for ticket in stored]
+    begun = {
+        ticket.plan
+        for trial, ticket in zip(trials, tickets, strict=True)
+        if ticket and (ticket.plan.first, ticket.generation, ticket.row) == (trial.number, 0, 0)
+    }
+    return [ticket if ticket and ticket.plan in begun else None for ticket in tickets]
 
 
 class Search:

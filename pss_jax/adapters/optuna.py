@@ -1,6 +1,7 @@
 """AdaptivePSS and the paper's PSS as Optuna samplers."""
 
 import hashlib
+import itertools
 import math
 import secrets
 import threading
@@ -23,16 +24,16 @@ require("optuna", "optuna")
 from optuna import Study  # noqa: E402
 from optuna.distributions import BaseDistribution, CategoricalDistribution  # noqa: E402
 from optuna.samplers import BaseSampler  # noqa: E402
-from optuna.search_space import intersection_search_space  # noqa: E402
 from optuna.study import StudyDirection  # noqa: E402
 from optuna.trial import FrozenTrial, TrialState  # noqa: E402
 
-from ._optuna_search import TICKET, Plan, Search, Ticket, constraints_of  # noqa: E402
+from ._optuna_search import TICKET, Plan, Search, constraints_of, tickets_of  # noqa: E402
 from ._optuna_space import box, to_optuna  # noqa: E402
 
 __all__ = ["AdaptivePSSSampler", "PSSSampler"]
 
 _SHORTEST_SEARCH = 30  # trials
+_TRIALS_FOR_A_CHANGE = 10  # a range that changes more often follows another parameter
 
 
 class AdaptivePSSSampler(BaseSampler):
@@ -54,7 +55,7 @@ class AdaptivePSSSampler(BaseSampler):
     def __init__(self, n_trials: int = 100, *, batch: int | None = None, seed: int | None = None):
         self._n_trials = whole("n_trials", n_trials, 1)
         self._batch = AdaptivePSS(batch=batch).batch
-        self._seed = secrets.randbits(63) if seed is None else whole("seed", seed, 0)
+        self._seed = secrets.randbits(63) if seed is None else whole("seed", seed, 0, math.inf)
         self._independent = PSSSampler(n_trials, seed=self._seed)
         self._search: Search | None = None
         self._lock = threading.Lock()
@@ -68,8 +69,8 @@ class AdaptivePSSSampler(BaseSampler):
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, Any]:
         trials = _whole_study(study).get_trials(deepcopy=False)
         # Trials from before this sampler may have had other ranges.
-        first = next((index for index, t in enumerate(trials) if TICKET in t.system_attrs), 0)
-        shared = intersection_search_space(trials[first:]) or intersection_search_space(trials)
+        first = next((index for index, ticket in enumerate(tickets_of(trials)) if ticket), 0)
+        shared = _shared_space(trials[first:]) or _shared_space(trials)
         return {name: allowed for name, allowed in shared.items() if not allowed.single()}
 
     def sample_relative(
@@ -97,7 +98,7 @@ class AdaptivePSSSampler(BaseSampler):
     def _current(self, study: Study, trial: FrozenTrial, space: dict[str, Any]) -> Search:
         """Find the study's latest search of this space, or begin one."""
         trials = study.get_trials(deepcopy=False)
-        tickets = [*map(Ticket.of, trials)]
+        tickets = tickets_of(trials)
         completed = [t for t in trials if t.state == TrialState.COMPLETE]
         constraints = sorted({name for t in completed for name in constraints_of(t)})
         sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
@@ -152,7 +153,7 @@ class PSSSampler(BaseSampler):
         self._population = whole("population", population, 1)
         self._generations = math.ceil(whole("n_trials", n_trials, 1) / self._population)
         self._alpha = number("alpha", alpha, 0, 1)
-        self._seed = secrets.randbits(63) if seed is None else whole("seed", seed, 0)
+        self._seed = secrets.randbits(63) if seed is None else whole("seed", seed, 0, math.inf)
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, Any]:
         # PSS draws each variable by itself. Optuna also takes such draws as they are, whereas it
@@ -199,6 +200,17 @@ class PSSSampler(BaseSampler):
         except ValueError:  # no trial has completed
             return None
         return best if name in best.params and math.isfinite(best.values[0]) else None
+
+
+def _shared_space(trials: list[FrozenTrial]) -> dict[str, BaseDistribution]:
+    """Give the latest range of each parameter that all completed trials have, if it is steady."""
+    spaces = [trial.distributions for trial in trials if trial.state == TrialState.COMPLETE]
+    shared = {}
+    for name in sorted(spaces[-1] if spaces else ()):
+        ranges = [allowed for allowed, _ in itertools.groupby(space.get(name) for space in spaces)]
+        if None not in ranges and len(ranges) - 1 <= len(spaces) // _TRIALS_FOR_A_CHANGE:
+            shared[name] = spaces[-1][name]
+    return shared
 
 
 def _whole_study(study: Study) -> Study:

@@ -1,5 +1,7 @@
 """The SciPy and evosax adapters, against the real libraries."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,22 @@ def test_scipy_hands_over_args_bounds_constraints_and_the_callback():
     )
     np.testing.assert_allclose(result.x, scipy.optimize.minimize(**options).x, atol=1e-4)
     assert (result.nfev, len(seen)) == (6000, result.nit + 1)
+
+
+@pytest.mark.parametrize("threads", [False, True])
+def test_each_evaluation_with_its_gradient_is_one_real_call(threads):
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return x @ x, 2 * x
+
+    with ThreadPoolExecutor(4) as pool:
+        options = {"max_evals": 6000, "maxfev": 10**9, "workers": pool if threads else None}
+        result = scipy.optimize.minimize(
+            fun, [1, 1], jac=True, method=pss, bounds=[(-2, 2)] * 2, options=options
+        )
+    assert len(calls) == result.nfev == 6000 and result.fun < 1e-12
 
 
 def test_scipy_mistakes_are_named():

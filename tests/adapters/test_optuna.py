@@ -11,7 +11,7 @@ from optuna.testing import pytest_samplers as optunas
 from scipy import stats
 
 from pss_jax import AdaptivePSS, Problem
-from pss_jax.adapters._optuna_search import Ticket
+from pss_jax.adapters._optuna_search import tickets_of
 from pss_jax.adapters.optuna import AdaptivePSSSampler, PSSSampler
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -62,7 +62,7 @@ def test_the_trials_are_the_candidates_of_adaptive_pss():
     tried = np.array([[trial["x"], trial["y"]] for trial in params(study)])
     # The first trial shows the sampler the space, and then joins generation 0 as its last.
     tried[: method.population] = np.roll(tried[: method.population], -1, axis=0)
-    key = jax.random.key(Ticket.of(study.trials[1]).plan.seed)
+    key = jax.random.key(tickets_of(study.trials)[1].plan.seed)
     state, tell = method.init(key, Problem(None, [-5, -5], [5, 5])), jax.jit(method.tell)
     for generation, x in enumerate(tried.reshape(-1, method.population, 2)[:8]):
         rows = slice(None if generation else -1)
@@ -133,7 +133,7 @@ def test_workers_that_ask_at_the_same_moment_take_different_candidates(monkeypat
     for trial in trials:
         mixed(trial)
     monkeypatch.undo()
-    assert len({Ticket.of(trial) for trial in study.trials[-4:]}) == 4
+    assert len(set(tickets_of(study.trials)[-4:])) == 4
 
 
 @both
@@ -220,3 +220,25 @@ def test_pss_trials_may_fail_be_pruned_and_finish_out_of_order():
     # The region reaches at most 1.5 from the best. Blind draws would land there 30% of the time.
     near = sum(abs(trial.params["x"] - 2) < 1.5 for trial in study.trials[-60:])
     assert stats.binomtest(near, 60, 0.3, "greater").pvalue < 1e-6
+
+
+def test_trials_copied_from_another_study_are_earlier_trials():
+    old = searched(trials=60)
+    new = optuna.create_study(sampler=AdaptivePSSSampler(TRIALS + 9, seed=1))
+    new.add_trials(sorted(old.trials, key=lambda trial: trial.value)[:10])
+    new.optimize(mixed, n_trials=30)
+    assert [bool(ticket) for ticket in tickets_of(new.trials)] == [False] * 10 + [True] * 30
+
+
+def test_a_changed_range_begins_a_new_search_and_one_that_keeps_changing_does_not():
+    def within(high):
+        def objective(trial):
+            x = trial.suggest_float("x", 0, high)
+            return (x - 7.3) ** 2 + 0 * trial.suggest_float("y", 0, 1 + trial.number)
+
+        return objective
+
+    study = searched(within(5), trials=30)
+    study.optimize(within(10), n_trials=100)
+    assert len({ticket.plan for ticket in tickets_of(study.trials)[3:]}) == 2
+    assert study.best_value < 1e-8
