@@ -74,3 +74,4 @@ nav:
       - Stored files: formats.md
       - Architecture: architecture.md
       - Contributing: contributing.md
+      - Changelog: changelog.md

@@ -1,12 +1,13 @@
-"""What it takes to write a method of your own. docs/architecture.md has an example."""
+"""What it takes to write a method or a driver of your own. docs/architecture.md has an example."""
 
 from ._backend.checks import number as check_number
+from ._backend.checks import require, unknown
 from ._backend.checks import whole as check_whole
+from ._backend.files import replacing
 from ._backend.pytree import pytree, static
 from ._backend.random import Draws
 from ._backend.tracing import with_fast_math
 from ._drivers.capacity import check_memory
-from ._host.compiling.why_not_jit import why_not_jit
 from ._methods.method import Method
 from ._methods.state import unevaluated
 from ._problem.points import Points, select
@@ -21,9 +22,11 @@ __all__ = [
     "check_number",
     "check_whole",
     "pytree",
+    "replacing",
+    "require",
     "select",
     "static",
     "unevaluated",
-    "why_not_jit",
+    "unknown",
     "with_fast_math",
 ]

@@ -58,14 +58,12 @@ MINIMIZE = {
     "constraints": (Bounds(4.5, 5), lambda r, plain: r.x["a"] >= 4.5, REFUSED),
     "vectorized": (True, lambda r, plain: not differs(r, plain), REFUSED),
     "workers": (
-        lambda f, jobs: [f(job) for job in jobs],
-        lambda r, p: "workers" in r.why_not_compiled,
+        lambda f, jobs: [["crash"], *map(f, jobs[1:])],
+        lambda r, p: r.nfail == 10,
     ),
-    "timeout": (600, lambda r, plain: "timeout" in r.why_not_compiled),
     "callback": (lambda x: True, lambda r, plain: r.status != plain.status or r.nfev == 10),
     "least_squares": (True, lambda r, plain: r.fun == cost(r.x) ** 2, REFUSED),
     "maximize": (True, lambda r, plain: r.maximize, REFUSED),
-    "noisy": (True, lambda r, plain: r.why_not_compiled == "it is noisy"),
     "keep_feasible": (True, lambda r, plain: 0 < r.nfev < plain.nfev),
     "equality_tolerance": (9, lambda r, plain: r.success and abs(r.equalities[0]) > 0.1),
     "patience": (1, lambda r, plain: r.nfev < plain.nfev),
@@ -75,7 +73,7 @@ MINIMIZE = {
     "record_evaluations": (True, lambda r, plain: len(r.evaluations.fun) == 100),
 }
 TESTED_BELOW = {"target", "tol", "fast_math", "checkpoint", "checkpoint_interval", "progress"}
-TESTED_BELOW |= {"jac"}
+TESTED_BELOW |= {"jac", "noisy", "timeout"}
 FOR_FITS = {"where", "loss", "f_scale"}  # see tests/drivers/test_error_bars.py
 FOR_FITS |= {"absolute_sigma", "likelihood", "errors"}
 both_forms = pytest.mark.parametrize("as_problem", [False, True], ids=["bounds", "Problem"])
@@ -106,12 +104,16 @@ def test_minimize_where_the_result_does_not_show_it(as_problem, tmp_path, capsys
         solve(as_problem, seed=1, rng=2)
     with pytest.warns(RuntimeWarning, match="PSS does not use jac"):
         solve(as_problem, jac=dict)
+    with pytest.raises(ValueError, match="noisy"):
+        solve(as_problem, noisy=True, jit=True)
+    with pytest.raises(RuntimeError, match="no result within"):
+        solve(as_problem, timeout=1e-9, method=PSS(1, 0))
     solve(as_problem, progress=True)
     assert "100/100" in capsys.readouterr().err
 
     writes, savez = [], np.savez
     monkeypatch.setattr(np, "savez", lambda *a, **k: writes.append(savez(*a, **k)))
-    for name, interval, count in ("seldom", 1e9, 2), ("often", 0, 111):
+    for name, interval, count in ("seldom", 1e9, 2), ("often", 0, 110):
         writes.clear()
         solve(as_problem, checkpoint=tmp_path / name, checkpoint_interval=interval)
         assert len(writes) == count
@@ -164,7 +166,9 @@ def test_real_calls_multiply_at_the_precision_of_traced_ones():
 
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_one_residual_is_enough(xp):
-    result = minimize(lambda x: xp.cos(x) - x, [(0, 2)], least_squares=True, max_evals=300)
+    result = minimize(
+        lambda x: xp.cos(x) - x, [(0, 2)], least_squares=True, max_evals=300, jit=xp is jnp
+    )
     assert result.x[0] == pytest.approx(0.7390851332) and result.compiled == (xp is jnp)
 
 

@@ -61,6 +61,7 @@ def on_files(files, config):
     pages = {
         "index.md": (ROOT / "README.md").read_text("utf-8"),
         "contributing.md": (ROOT / "CONTRIBUTING.md").read_text("utf-8"),
+        "changelog.md": (ROOT / "CHANGELOG.md").read_text("utf-8"),
         "CITATION.cff": (ROOT / "CITATION.cff").read_bytes(),
     }
     for path in NOTEBOOKS:
@@ -89,6 +90,7 @@ def on_page_markdown(markdown, page, **_):
         r"docs/": "",
         r"README\.md": "index.md",
         r"CONTRIBUTING\.md": "contributing.md",
+        r"CHANGELOG\.md": "changelog.md",
         r"notebooks/(\w+)\.ipynb": r"notebooks/\1.md",
         r"notebooks(?=\))": f"notebooks/{NOTEBOOKS[0].stem}.md",
     }.items():

@@ -1,9 +1,11 @@
 """What each command does."""
 
 import contextlib
-import json
 import os
+import re
 import time
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,26 +20,29 @@ from ._loading import Loader, require_finite, variables
 from ._methods import METHODS, RIVALS
 from ._minimizing import minimize
 from ._tables import figure, markdown
+from ._user_files import printing_to_stderr
 from .stats import summarise
 
 
 def execute(command: str, float32: bool = False, **arguments: Any) -> None:
-    if command != "bench":  # whose cold times must include compiling
-        _use_compilation_cache()
-    if command == "minimize":  # which leaves the precision to the user's file
-        return minimize(**arguments)
     actions: dict[str, Any] = {
+        "minimize": minimize,
         "run": _run,
         "list": _list,
         "study": _study,
         "reproduce": _reproduce,
         "bench": _bench,
     }
-    with jax.enable_x64(not float32):
-        return actions[command](**arguments)
+    with contextlib.ExitStack() as stack:
+        if command != "bench":  # whose cold times must include compiling
+            stack.enter_context(_compilation_cache())
+        if command != "minimize":  # which leaves the precision to the user's file
+            stack.enter_context(jax.enable_x64(not float32))
+        actions[command](**arguments)
 
 
-def _use_compilation_cache() -> None:
+@contextlib.contextmanager
+def _compilation_cache() -> Iterator[None]:
     """Keep compiled programs between commands, in the user's own JAX cache if there is one."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -45,7 +50,20 @@ def _use_compilation_cache() -> None:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pss-jax"
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
+                jax.config.update("jax_compilation_cache_dir", str(folder.absolute()))
+    cache, show = jax.config.values["jax_compilation_cache_dir"], warnings.showwarning
+
+    def drop_damaged(message: Any, *details: Any) -> None:
+        """JAX warns of an entry that a kill or a full disk has cut short, and never replaces it."""
+        for program in re.findall(r"\bjit_\w+", str(message)) if cache else ():
+            for entry in Path(cache).glob(f"{program}-*"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+        show(message, *details)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = drop_damaged  # type: ignore[assignment]
+        yield
 
 
 def _run(
@@ -65,21 +83,18 @@ def _run(
     settings = {name: value for name, value in settings.items() if value is not None}
     if evaluations is not None and "iterations" in settings:
         raise ValueError("give --iterations or --evaluations, not both")
-    if check_whole("seed", seed, 0) >= 2**32:
-        raise ValueError(f"seed must be below 2**32, got {seed}")
-    if method.lower() == "adaptivepss":
-        settings = _as_budget(**settings)
-    loader = Loader(Path())
-    optimiser = loader.method(method, **settings)
-    optimiser = optimiser if evaluations is None else optimiser.with_budget(evaluations)
-    loaded = loader.problem(problem, dim, bounds, jit, **({"shifted": True} if shifted else {}))
-    require_finite(problem, loaded.problem)
-
-    began = time.perf_counter()
-    with loader.active(method, problem):
-        result, why_not_compiled = loaded.solve(
-            seed, optimiser, check_whole("runs", runs, 1), history=False, progress=progress
-        )
+    check_whole("seed", seed, 0, 2**32 - 1)
+    if method.lower() == "adaptivepss" and "population" in settings:
+        settings["batch"] = settings.pop("population")
+    loader, options = Loader(Path()), {"shifted": True} if shifted else {}
+    with printing_to_stderr() if as_json else contextlib.nullcontext():
+        optimiser = loader.method(method, **settings)
+        optimiser = optimiser if evaluations is None else optimiser.with_budget(evaluations)
+        loaded = loader.problem(problem, dim, bounds, jit, **options)
+        require_finite(problem, loaded.problem)
+        began, runs = time.perf_counter(), check_whole("runs", runs, 1, 2**63)
+        with loader.active(method, problem):
+            result, compiled = loaded.solve(seed, optimiser, runs, history=False, progress=progress)
     seconds = time.perf_counter() - began
     summary = summarise(result.fun, result.success, loaded.problem.maximize)
     if summary.best is None:
@@ -93,7 +108,7 @@ def _run(
         "evaluations": optimiser.evaluations,
         "seed": seed,
         "precision": str(result.fun.dtype),
-        "compiled": why_not_compiled is None,
+        "compiled": compiled,
     }
     point = jax.tree.map(lambda leaf: leaf[winner], result.x)
     if as_json:
@@ -102,7 +117,9 @@ def _run(
             v if ok else None for v, ok in zip(result.fun.tolist(), result.success, strict=True)
         ]
         print(
-            json.dumps(facts | summary._asdict() | {"seconds": seconds, "x": x, "values": values})
+            _points.json_text(
+                facts | summary._asdict() | {"seconds": seconds, "x": x, "values": values}
+            )
         )
         return
     print(
@@ -114,21 +131,10 @@ def _run(
     print(f"worst    {figure(summary.worst)}")
     if summary.feasible < 1:
         print(f"feasible {summary.feasible:.1%} of runs; the others are left out above")
-    how = f"in Python: {why_not_compiled}" if why_not_compiled else "with compiling"
+    how = "with compiling" if compiled else "in Python"
+    how += "; for JAX code, --jit is faster" * (loaded.jit is None and not compiled)
     print(f"time     {seconds:.2f} s, {how}")
     print(_points.labelled("best at", loaded.problem, point, digits=6))
-
-
-def _as_budget(population: int | None = None, iterations: int | None = None, **others: Any) -> Any:
-    """Put the paper's sizes in AdaptivePSS's terms."""
-    if iterations is None:
-        return {"batch": population, **others}
-    batch = 30 if population is None else population
-    return {
-        "batch": batch,
-        "max_evals": batch * (check_whole("iterations", iterations, 0) + 1),
-        **others,
-    }
 
 
 def _list() -> None:

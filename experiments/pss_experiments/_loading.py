@@ -25,7 +25,7 @@ class Loader:
     """Resolves names. One like `path/to/file.py:name` is the user's own, relative to `folder`."""
 
     def __init__(self, folder: Path):
-        self.folder = folder
+        self.folder = folder.absolute()  # the user's code may change the directory
         self._files: dict[Path, UserFile] = {}
 
     def problem(

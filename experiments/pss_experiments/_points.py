@@ -1,5 +1,6 @@
 """A problem's variables by name, for printing and for CSV files."""
 
+import json
 import textwrap
 from collections import OrderedDict
 from typing import Any
@@ -48,7 +49,20 @@ def readable(problem: Problem, x: Any) -> Any:
 
 
 def as_json(problem: Problem, x: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), readable(problem, x))
+    def plain(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {str(name): plain(inner) for name, inner in part.items()}
+        if jax.tree_util.all_leaves([part]):
+            return np.asarray(part).tolist()
+        return list(map(plain, part if isinstance(part, list | tuple) else jax.tree.leaves(part)))
+
+    return plain(readable(problem, x))
+
+
+def json_text(facts: dict[str, Any]) -> str:
+    """JSON has no infinity and no NaN. Those are null, but in a point they are written as text."""
+    x = json.loads(json.dumps(facts["x"]), parse_constant=lambda name: str(float(name)))
+    return json.dumps(json.loads(json.dumps(facts), parse_constant=lambda name: None) | {"x": x})
 
 
 def lines(x: Any, most: int, digits: int | None = None) -> list[str]:

@@ -8,18 +8,21 @@ from tqdm import tqdm
 
 import pss_jax
 from pss_jax import Problem, Record, Result
-from pss_jax.extend import Method, check_memory, why_not_jit
+from pss_jax.extend import Method, check_memory
 
 from .baselines._scipy import DifferentialEvolution
 
-_MOST_CHECKED = 1000  # of a sweep's answers, best first, that real calls must confirm
 _FIELDS = "x", "fun", "violation", "success", "status", "nfev", "nit"
 _OPTIONAL_FIELDS = "inequalities", "equalities", "standard_error"
 
 
+def is_jitted(function: Any) -> bool:
+    return isinstance(function, jax.stages.Wrapped)
+
+
 class Solved(NamedTuple):
     result: Result  # with one row for each run
-    why_not_compiled: str | None
+    compiled: bool
 
 
 class Loaded(NamedTuple):
@@ -29,8 +32,11 @@ class Loaded(NamedTuple):
 
     @property
     def compiles(self) -> bool:
-        """Whether JAX may trace the problem's functions."""
-        return self._obstacle() is None
+        problem = self.problem
+        functions = [problem.objective, problem.constraints, problem.equalities]
+        return (
+            all(is_jitted(f) for f in functions if f is not None) if self.jit is None else self.jit
+        )
 
     def errors(self, values: np.ndarray) -> np.ndarray:
         """Say how much worse some values are than the optimum, which must be known."""
@@ -41,24 +47,14 @@ class Loaded(NamedTuple):
     def solve(
         self, seed: int, method: Method, runs: int, history: bool, progress: bool | None = False
     ) -> Solved:
-        """Do the runs as one program if that is trusted, before and after, or else on the host."""
         check_memory(self.problem, method, runs, Record(history=history))
-        key, obstacle = jax.random.key(seed), self._obstacle()
+        key = jax.random.key(seed)
         if isinstance(method, DifferentialEvolution):
-            return Solved(method.solve(key, self.problem, runs, obstacle is None), "it is SciPy's")
-        if obstacle is None:
-            options: Any = {"runs": runs, "record": Record(history=history), "progress": progress}
-            result = jax.device_get(pss_jax.sweep(key, self.problem, method, **options))
-            order = np.argsort(-result.fun if result.maximize else result.fun)[:_MOST_CHECKED]
-            obstacle = self._obstacle(jax.tree.map(lambda x: x[order], result.x))
-            if obstacle is None:
-                return Solved(result, None)
-        return Solved(self._on_host(key, method, runs, history, progress), obstacle)
-
-    def _obstacle(self, x: Any = None) -> str | None:
-        if self.jit is None:
-            return why_not_jit(self.problem, x)
-        return None if self.jit else "compiling was turned off"
+            return Solved(method.solve(key, self.problem, runs, self.compiles), False)
+        if not self.compiles:
+            return Solved(self._on_host(key, method, runs, history, progress), False)
+        options: Any = {"runs": runs, "record": Record(history=history), "progress": progress}
+        return Solved(jax.device_get(pss_jax.sweep(key, self.problem, method, **options)), True)
 
     def _on_host(
         self, key: jax.Array, method: Method, runs: int, history: bool, progress: bool | None

@@ -108,6 +108,20 @@ class UserFile:
             self.sources[name] = digest(Path(file))
 
 
+@contextlib.contextmanager
+def printing_to_stderr() -> Iterator[None]:
+    """Keep out of the output what the user's code prints, also from workers and other programs."""
+    sys.stdout.flush()
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+
+
 def digest(file: Path) -> str | None:
     """Give a file's SHA-256, or None if it is gone. Line endings in Python code do not count."""
     if not file.is_file():

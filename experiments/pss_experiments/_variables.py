@@ -12,6 +12,7 @@ from pss_jax import Problem
 
 from . import _points
 from ._loading import variables
+from ._solving import is_jitted
 
 _MOST_SHOWN = 6  # names in an error
 
@@ -31,6 +32,8 @@ def named(function: Callable[..., Any], stated: list[tuple[str, list[str]]]) -> 
     def objective(x: Any) -> Any:  # as from `minimize`: the order written, and the choices
         return function({n: categories[n][int(x[n])] if n in categories else x[n] for n in names})
 
+    if is_jitted(function) and not categories:
+        objective = jax.jit(objective)
     return Problem(objective, lower, upper, categories=categories, names=tuple(names))
 
 

@@ -121,7 +121,7 @@ def _problem_flags(add: Any) -> None:
         help="for your own function: once for each variable, or for all of --dim")  # fmt: skip
     add("--seed", type=_count, default=0, help="default: 0")
     add("--jit", action=argparse.BooleanOptionalAction,
-        help="compile the objective, or always call it; default: compile pure JAX")  # fmt: skip
+        help="compile the objective, or always call it; default: compile a jax.jit")  # fmt: skip
     _progress_flag(add)
 
 
@@ -149,7 +149,7 @@ def _minimize_flags(add: Any) -> None:
         help="a point to try first: values by name, or in the order written")  # fmt: skip
     add("--method", default="AdaptivePSS", help="default: AdaptivePSS")
     add("--batch", type=_count, help="AdaptivePSS's candidates in a generation, at least 5")
-    add("--evaluations", "--max-evals", dest="max_evals", type=_count, metavar="N",
+    add("--evaluations", dest="max_evals", type=_count, metavar="N",
         help="the budget; default: 30,000")  # fmt: skip
     add("--max-time", type=float, metavar="SECONDS", help="stop after this long")
     add("--timeout", type=float, metavar="SECONDS", help="give up an evaluation after this long")
@@ -197,7 +197,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except Exception as error:
         one_pair = len(arguments.get("bounds") or ()) == 1 and arguments["dim"] is None
-        if one_pair and (isinstance(error, IndexError) or "unpack" in str(error)):
+        if one_pair and isinstance(error, IndexError | ValueError) and _users_line(error):
             error.add_note("One --bounds means one variable; for more, add --dim")
         print(f"pss-jax: error: {_one_line(error)}{_notes(error)}", file=sys.stderr)
         return 1
@@ -211,11 +211,15 @@ def _notes(error: BaseException) -> str:
 
 def _one_line(error: Exception) -> str:
     """Word an error, and if it arose in the user's own file, say where."""
-    message = str(error).strip().partition("\n")[0]
+    message, line = str(error).strip().partition("\n")[0], _users_line(error)
+    is_expected = isinstance(error, ValueError | TypeError | OSError | ImportError) and message
+    return message if is_expected and not line else f"{line}{type(error).__name__}: {message}"
+
+
+def _users_line(error: Exception) -> str:
     libraries = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
         module, file = frame.f_globals.get("__name__", ""), frame.f_code.co_filename
         if not module.startswith("pss_") and not file.startswith(libraries):
-            return f"{file}, line {line}: {type(error).__name__}: {message}"
-    expected = isinstance(error, ValueError | TypeError | OSError | ImportError) and message
-    return message if expected else f"{type(error).__name__}: {message}"
+            return f"{file}, line {line}: "
+    return ""

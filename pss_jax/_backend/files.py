@@ -1,6 +1,7 @@
 """Write a file whole or not at all."""
 
 import contextlib
+import glob
 import os
 import shutil
 import uuid
@@ -11,8 +12,14 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a new file that takes the place of `path` once it is safely on disk."""
-    path = path.resolve()  # a link must stay one
+    """Open a new file that takes the place of `path` once it is safely on disk.
+
+    Args:
+        path: where it is to be. A link stays one, and the file keeps its permissions.
+    """
+    path = path.resolve()
+    for stale in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}"):
+        stale.unlink(missing_ok=True)  # which a kill has left
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         with partial.open("wb") as file:

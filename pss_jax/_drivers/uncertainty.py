@@ -11,7 +11,7 @@ from .._backend.transforms import full_precision
 from .._methods.state import State
 from .._problem.constraints import constraint_values
 from .._problem.problem import Problem, weighing_of
-from .._problem.slopes import NotDifferentiable, with_jacobian
+from .._problem.slopes import NotDifferentiable, differences, with_jacobian
 from .._problem.space import Space
 from .covariance import MOST_VARIABLES, Constraints, Linearised, Variables, estimate, norm
 from .stopping import Status
@@ -55,9 +55,8 @@ def _of_residuals(problem: Problem, space: Space, x: Array) -> Linearised:
     jacobian, residuals = with_jacobian(lambda x: (misfits(x),) * 2, x, len(x))
     # JAX gives NaN for 0 times infinity, as for a point at 0 under a root.
     steps = eps**0.5 * jnp.where(x == 0, space.lengths(x), abs(x))
-    moved = x[None] + jnp.diag(jnp.where(x + steps <= space.most, steps, -steps))
-    differences = (jax.vmap(misfits)(moved) - residuals[None]).T / (jnp.diag(moved) - x)[None]
-    jacobian = jnp.where(jnp.isnan(jacobian), differences, jacobian)
+    measured = differences(jax.vmap(misfits), x, steps, space.most, jnp)
+    jacobian = jnp.where(jnp.isnan(jacobian), measured, jacobian)
     options = eps ** (2 / 3), weighing, problem.absolute_sigma
     return Linearised.of_residuals(x, jacobian, residuals, *options)
 

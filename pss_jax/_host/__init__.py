@@ -1,1 +1,1 @@
-"""Evaluate a `Problem` by real calls of its functions, in Python or in workers."""
+"""`minimize` and `curve_fit`: a search that Python drives, for any function."""

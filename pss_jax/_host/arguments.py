@@ -1,22 +1,31 @@
-"""Read SciPy's ways of giving bounds, constraints, seeds and callbacks."""
+"""Read the arguments of `minimize`, in SciPy's forms and in our own."""
 
+import dataclasses
+import functools
 import inspect
+import math
+import operator
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._backend.checks import unknown, whole
 from .._methods.method import Method
-from .._problem.problem import Problem
-from .._problem.ranges import Range, Ranges
-from .loop import Search
-from .problem import slopes_of
-from .report import so_far
-from .slopes import Slopes
+from .._problem.bounds import as_arrays
+from .._problem.layout import Layout, Named
+from .._problem.names import Categories, InOrder
+from .._problem.outputs import read_residuals
+from .._problem.problem import Problem, size_of, weighing_of
+from .._problem.slopes import with_jacobian
+from .._problem.space import flat, layout_of
+from .calls import Calls
+from .constraints import Constraint
+from .points import as_rows
 
 # Arguments of `scipy.optimize.differential_evolution` that `minimize` lacks.
 _INSTEAD = {
@@ -41,33 +50,55 @@ def refuse_others(others: dict[str, Any], known: Iterable[str]) -> None:
         raise TypeError(unknown("argument", name, known))
 
 
-def read_vectorized(vectorized: Any, problem: Problem, is_users: bool) -> str | None:
-    batch = vectorized if isinstance(vectorized, str) else "rows" if vectorized else None
-    if batch not in (None, "rows", "columns"):
-        raise ValueError(f'vectorized must be True, "rows" or "columns", got {vectorized!r}')
-    if batch and is_users:
-        raise ValueError("a Problem has its own objective of one point, so leave out vectorized")
-    if batch == "columns" and isinstance(problem.lower, dict):
-        raise ValueError("with named variables pass vectorized=True, for a dict of arrays")
-    return batch
+def count_variables(fun: Any, bounds: Any, x0: Any) -> int:
+    """Count without copying anything. `read_problem` finds what is wrong with the bounds."""
+    if isinstance(fun, Problem):
+        return size_of(fun)
+    if isinstance(bounds, Mapping):
+        pairs = (pair for pair in bounds.values() if isinstance(pair, Sequence | np.ndarray))
+        return sum(max(map(np.size, pair), default=0) for pair in pairs)
+    if hasattr(bounds, "lb"):
+        return max(np.size(bounds.lb), np.size(bounds.ub), math.prod(np.shape(x0)[-1:]))
+    return operator.length_hint(bounds)
 
 
-def read_jac(jac: Any, problem: Problem, method: Method, batch: str | None) -> Slopes | None:
-    """As in SciPy, the name of a difference scheme offers no derivatives."""
-    if not (jac is None or callable(jac) or jac in (True, False, "2-point", "3-point", "cs")):
-        raise ValueError(f"jac must be a function, or True if fun gives its gradient, got {jac!r}")
-    jac = None if isinstance(jac, str) else jac or None
-    if jac and (problem.gradient or problem.stochastic):
-        raise ValueError("a Problem has its own derivatives, with gradient=True; leave out jac")
-    if jac is True and batch:
-        raise ValueError("with vectorized, give jac as a function of one point")
-    if jac and not method._reads_evaluations:
-        warnings.warn(f"{type(method).__name__} does not use jac", RuntimeWarning, stacklevel=3)
-    is_used = method._reads_evaluations and (jac or problem.gradient)
-    return slopes_of(problem, jac) if is_used or jac is True else None
+def read_problem(fun: Any, bounds: Any, x0: Any, options: dict[str, Any]) -> Problem:
+    """`options` are a `Problem`'s, and None where they were not given."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if isinstance(fun, Problem):
+        return _in_float64(fun, given if bounds is None else given | {"bounds": bounds})
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, got {fun!r}")
+    categories = Categories.checked(given.get("categories"))
+    if isinstance(bounds, Mapping) or (categories and bounds is None):
+        lower, upper = _named_bounds(bounds or {})
+    elif categories:
+        raise TypeError("categories have names, so the bounds must be a dict")
+    else:
+        lower, upper = _flat_bounds(bounds, x0)
+    for name in given.keys() & {"integer", "log", "step"}:
+        given[name] = _scale(name, given[name], lower, categories)
+    return Problem(fun, lower, upper, **given)
 
 
-def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
+def _in_float64(problem: Problem, given: dict[str, Any]) -> Problem:
+    _refuse_beside_problem(given.keys() - {"equality_tolerance", "fast_math"})
+    if problem.objective is None:
+        raise TypeError("this problem has no objective, so it serves ask and tell only")
+    if problem.devices is not None:
+        message = "minimize does not spread evaluations over a Problem's devices; pss_run does"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    bounds = {name: getattr(problem, name) for name in ("lower", "upper", "step")}
+    widened = jax.tree.map(lambda leaf: np.asarray(leaf, float), bounds)
+    return dataclasses.replace(problem, **widened, **given)
+
+
+def _refuse_beside_problem(names: Iterable[str]) -> None:
+    if listed := ", ".join(sorted(names)):
+        raise ValueError(f"a Problem has its own functions and variables, so leave out {listed}")
+
+
+def _flat_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
     if bounds is None:
         raise ValueError("bounds are required: give a (low, high) pair for each variable")
     if hasattr(bounds, "lb"):
@@ -78,63 +109,148 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     pairs = np.asarray(bounds) if getattr(bounds, "ndim", 0) == 2 else np.array([*bounds], object)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError("bounds must be one (low, high) pair for each variable, or a Bounds")
-    table = np.where(np.equal(pairs, None), [-np.inf, np.inf], pairs).astype(float)  # type: ignore[call-overload]
-    return table[:, 0], table[:, 1]
+    return _limits(pairs[:, 0], pairs[:, 1])
 
 
-def read_constraints(constraints: Any) -> Ranges | None:
-    if constraints is None:
-        return None
-    several = isinstance(constraints, list | tuple)
-    return Ranges(map(_read_constraint, constraints if several else [constraints])) or None
+def _named_bounds(bounds: Mapping[Any, Any]) -> tuple[Any, Any]:
+    lower, upper = InOrder(), InOrder()
+    for name, pair in bounds.items():
+        if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
+            raise ValueError(f"bounds[{name!r}] must be a (low, high) pair, got {pair!r}")
+        lower[name], upper[name] = _limits(*pair)
+    return lower, upper
 
 
-def _read_constraint(constraint: Any) -> Range:
-    args: tuple[Any, ...] = ()
-    jac = (
-        constraint.get("jac") if isinstance(constraint, dict) else getattr(constraint, "jac", None)
+def _limits(low: Any, high: Any) -> tuple[Any, Any]:
+    limits = as_arrays(low, -np.inf), as_arrays(high, np.inf)
+    return np.broadcast_arrays(*(np.asarray(limit, float) for limit in limits))  # type: ignore[return-value]
+
+
+def _scale(name: str, given: Any, lower: Any, categories: Categories) -> Any:
+    """Read SciPy's form too: an entry for each flat variable, or one that stands for all."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or values.ndim != 1 or not values.size:
+        return given
+    if values.size == 1 or not isinstance(lower, InOrder):
+        return values[0] if values.size == 1 else values
+    shapes = {key: np.shape(low) for key, low in lower.items()} | dict.fromkeys(categories, ())
+    if values.size != (size := sum(map(math.prod, shapes.values()))):
+        raise ValueError(f"{name} must be a dict, names, or a value for each of {size}")
+    return Layout(tuple(shapes.values()), Named(tuple(shapes), {}), ()).split(values)
+
+
+def read_calls(
+    problem: Problem,
+    is_users: bool,
+    constraints: list[Constraint],
+    keep_feasible: bool,
+    vectorized: Any,
+    jac: Any,
+    method: Method,
+    key: Array,
+    settings: dict[str, Any],
+) -> Calls:
+    """`constraints` are SciPy's, which a `Problem` cannot hold."""
+    if is_users:
+        given = {"constraints": constraints, "vectorized": vectorized}
+        _refuse_beside_problem(name for name, value in given.items() if value)
+    batch = vectorized if isinstance(vectorized, str) else "rows" if vectorized else None
+    if batch not in (None, "rows", "columns"):
+        raise ValueError(f'vectorized must be True, "rows" or "columns", got {vectorized!r}')
+    if batch == "columns" and isinstance(problem.lower, dict):
+        raise ValueError("with named variables pass vectorized=True, for a dict of arrays")
+
+    layout = _layout(problem)
+
+    def slopes_of(function: Any, has_many_outputs: bool) -> Any:
+        differentiated = functools.partial(_jacobian, function, layout, has_many_outputs)
+        return differentiated if problem.gradient and method._reads_evaluations else None
+
+    own = [
+        Constraint(function, problem.args, low, 0.0, jac=slopes_of(function, False))
+        for function, low in ((problem.constraints, -np.inf), (problem.equalities, 0.0))
+        if function is not None
+    ]
+    rules = [c._replace(keep_feasible=True) if keep_feasible else c for c in constraints + own]
+    jac = _read_jac(jac, problem, method, batch)
+    (lower,), (upper,) = as_rows(problem.lower, 1), as_rows(problem.upper, 1)
+    stepped = problem.step is not None and as_rows(problem.step, 1)[0] > 0
+    return Calls(
+        problem.objective,  # type: ignore[arg-type]
+        problem.args,
+        rules,
+        float(problem.equality_tolerance),
+        settings,
+        layout,
+        weighing_of(problem) if problem.least_squares else None,
+        is_users,
+        batch,
+        _keys(key, problem, method) if problem.stochastic else None,
+        jac or slopes_of(problem.objective, problem.least_squares),
+        (upper, np.where(stepped, 0, upper - lower)),
     )
-    if isinstance(constraint, dict):
-        kind = str(constraint.get("type")).lower()
-        if kind not in ("eq", "ineq"):
-            raise ValueError(unknown("constraint type", constraint.get("type"), ("eq", "ineq")))
-        if not callable(function := constraint.get("fun")):
-            raise ValueError("a constraint dict needs a function under 'fun'")
-        args, low, high = tuple(constraint.get("args", ())), 0, 0 if kind == "eq" else np.inf
-    elif hasattr(constraint, "lb"):
-        low, high = constraint.lb, constraint.ub
-        if hasattr(constraint, "A"):
-            matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-            function, jac, args = _times, _matrix, (np.asarray(matrix, float),)
-        else:
-            function = getattr(constraint, "fun", _itself)
-    else:
-        raise TypeError(
-            "a constraint must be a NonlinearConstraint, a LinearConstraint, a Bounds or a dict"
-            f" such as {{'type': 'ineq', 'fun': g}} for g(x) ≥ 0, got {constraint!r}"
-        )
-    keep = np.ravel(getattr(constraint, "keep_feasible", False)).astype(bool)
-    limits = np.ravel(low).astype(float), np.ravel(high).astype(float)
-    try:
-        lb, ub, keep = np.broadcast_arrays(*limits, keep)
-    except ValueError:
-        raise ValueError("a constraint's lb, ub and keep_feasible must be equally long") from None
-    if not np.all(lb <= ub):
-        raise ValueError(f"a constraint's lb must not exceed its ub, got {lb} and {ub}")
-    takes_vector = function in (_times, _itself)
-    return Range(function, args, lb, ub, keep, takes_vector, jac if callable(jac) else None)
 
 
-def _times(x: Any, matrix: np.ndarray) -> Any:
-    return x @ matrix.T
+def _read_jac(jac: Any, problem: Problem, method: Method, batch: str | None) -> Any:
+    """As in SciPy, the name of a difference scheme offers no derivatives."""
+    if not (jac is None or callable(jac) or jac in (True, False, "2-point", "3-point", "cs")):
+        raise ValueError(f"jac must be a function, or True if fun gives its gradient, got {jac!r}")
+    if isinstance(jac, str) or not jac:
+        return None
+    if problem.gradient or problem.stochastic:
+        raise ValueError("a Problem has its own derivatives, with gradient=True; leave out jac")
+    if jac is True and batch:
+        raise ValueError("with vectorized, give jac as a function of one point")
+    if not method._reads_evaluations:
+        warnings.warn(f"{type(method).__name__} does not use jac", RuntimeWarning, stacklevel=4)
+    return jac if method._reads_evaluations or jac is True else None
 
 
-def _matrix(x: Any, matrix: np.ndarray) -> Any:
-    return matrix
+def _jacobian(
+    function: Any,
+    layout: Layout | None,
+    has_many_outputs: bool,
+    point: Any,
+    /,
+    *args: Any,
+    **key: Any,
+) -> Array:
+    """Be the `jac` of one of the functions of a `Problem` with `gradient=True`."""
+
+    def outputs(x: Array) -> tuple[Array, None]:
+        output = function(x if layout is None else layout.unravel(x), *args, **key)
+        return read_residuals(jax.tree.leaves(output), jnp), None
+
+    x = flat(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), point))
+    return with_jacobian(outputs, x, len(x) if has_many_outputs else 1)[0]
 
 
-def _itself(x: Any) -> Any:
-    return x
+def _keys(key: Array, problem: Problem, method: Method) -> Callable[[int], Array]:
+    """With `common_keys` a generation has one key, unless it evaluates points several times."""
+    if not problem.common_keys:
+        return functools.partial(jax.random.fold_in, key)
+    repeats = np.asarray(method._repeats(jnp.arange(method.iterations + 1, dtype=jnp.int32)))
+    return functools.partial(_common_key, key, method.population, repeats)
+
+
+def _common_key(key: Array, population: int, repeats: np.ndarray, number: int) -> Array:
+    generation = number // population
+    is_repeat = generation < len(repeats) and repeats[generation]
+    return jax.random.fold_in(key, number if is_repeat else generation * population)
+
+
+def _layout(problem: Problem) -> Layout | None:
+    """Named bounds make a plain dict, with each choice itself, and that needs no JAX."""
+    layout = layout_of(problem)
+    if isinstance(problem.lower, InOrder):
+        named = Named(tuple(problem.lower), dict(problem.categories or {}))
+        return layout._replace(unflatten=named)
+    if isinstance(problem.lower, np.ndarray) and problem.lower.ndim == 1:
+        return None
+    structure = jax.tree.structure(problem.lower)
+    return layout._replace(unflatten=functools.partial(jax.tree.unflatten, structure))
 
 
 def read_seed(seed: Any) -> Array:
@@ -145,11 +261,11 @@ def read_seed(seed: Any) -> Array:
     if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):
         seed = int.from_bytes((seed or np.random.default_rng()).bytes(7))
     seed = seed.item() if isinstance(seed, jax.Array) else seed
-    return jax.random.key(whole("seed", seed, 0) % 2**63)
+    return jax.random.key(whole("seed", seed, 0, math.inf) % 2**63)
 
 
-def read_callback(callback: Callable[..., Any]) -> Callable[[Search], bool]:
-    """Return a function that shows it a search, and says whether it has asked to stop."""
+def read_callback(callback: Callable[..., Any]) -> Callable[[Any, float], bool]:
+    """Give a function of a result and the share that is done, which says whether to stop."""
     try:
         parameters = inspect.signature(callback).parameters
     except ValueError:  # some built-ins have no signature
@@ -158,8 +274,7 @@ def read_callback(callback: Callable[..., Any]) -> Callable[[Search], bool]:
         p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
     ]
 
-    def notify(search: Search) -> bool:
-        result, done = so_far(search), search.spent / search.job.method.evaluations
+    def notify(result: Any, done: float) -> bool:
         try:
             if set(parameters) == {"intermediate_result"}:
                 answer = callback(intermediate_result=result)

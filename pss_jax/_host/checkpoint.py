@@ -13,14 +13,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .._backend.files import replacing
+from .._methods.adaptive.method import Memory
 from .._methods.method import Method
-from .._methods.state import State
+from .._methods.state import Optima, State
 from .._problem.constraints import Counts
 from .._problem.problem import Problem
-from .migration import migrated, population_in_version_1
-from .private import REVISION, named_leaves, with_usable_memory
+from .migration import Arrays, migrated, population_in_version_1
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
+_RELEASED = 1, 2, 5, 6, FORMAT_VERSION
+REVISION = 1  # of the memory of AdaptivePSS; raise it whenever that changes its meaning
 _FORMAT = "pss-jax checkpoint"
 # The numbers in a method's repr that follow its budget.
 _BUDGET = re.compile(
@@ -50,21 +52,22 @@ def load_state(path: FilePath, problem: Problem, method: Method) -> State:
         path: a file from `save_state`.
         problem, method: those that the state was made with.
     """
-    origin, unravel = ravel_pytree(problem.lower)
-    start, x0 = _open(Path(path)).get("state.start"), None
+    (origin, unravel), stored = ravel_pytree(problem.lower), opened(Path(path))
+    start, x0 = stored.get("state.start"), None
     if start is not None and start.shape[1:] == origin.shape:  # the search depends on its start
         x0 = unravel(np.clip(start[0], origin, ravel_pytree(problem.upper)[0]).astype(origin.dtype))
     elif problem.unbounded:
         raise mismatch(Path(path), "its bounds differ")
-    return read(Path(path), method.init(jax.random.key(0), problem, x0), method, method)[0]
+    fresh = method.init(jax.random.key(0), problem, x0)
+    return read(Path(path), stored, fresh, method, method)[0]
 
 
 def write(path: Path, state: State, method: Method, **extras: Any) -> None:
     if np.ndim(state.generation):
         raise ValueError("a checkpoint holds one search, but this state is a batch of them")
-    arrays = {"format": _FORMAT, "version": FORMAT_VERSION, **_identity(state), **extras}
-    arrays |= {"method": _described(method), "population": method.population}
-    arrays |= {"private_revision": REVISION, **named_leaves(state)}
+    arrays = {"format": _FORMAT, "version": FORMAT_VERSION, **_identity(state)}
+    arrays |= {"method": described(method), "population": method.population}
+    arrays |= {"private_revision": REVISION, **_named_leaves(state), **extras}
     if state.space.counts is not None:
         arrays["constraint_counts"] = state.space.counts
     if state.space.residuals:
@@ -73,30 +76,21 @@ def write(path: Path, state: State, method: Method, **extras: Any) -> None:
         np.savez(file, allow_pickle=False, **arrays)  # type: ignore[arg-type]
 
 
-def resuming(path: Path, method: Method) -> Method:
+def resuming(stored: Arrays, method: Method) -> Method:
     """Hold a population that follows the budget to the one with which a checkpoint began."""
-    population = _population(_open(path), method)
-    return method if population == method.population else method._preferring(population)
-
-
-def budget_of(path: FilePath | None) -> int:
-    """Give the `max_evals` with which a checkpoint was written, or 0."""
-    if path is None or not Path(path).is_file():
-        return 0
-    return max(
-        map(int, re.findall(r"max_evals=(\d+)", str(_open(Path(path)).get("method")))), default=0
-    )
+    population = _population(stored, method)
+    return method._preferring(population)
 
 
 def read(
-    path: Path, fresh: State, method: Method, stepping: Method
-) -> tuple[State, dict[str, np.ndarray]]:
-    """Fill the structure of `fresh` from a file. Also return everything that the file holds.
+    path: Path, stored: Arrays, fresh: State, method: Method, stepping: Method
+) -> tuple[State, Arrays]:
+    """Fill the structure of `fresh` from a file's arrays. Also return those, in today's format.
 
     The method may have a larger budget than the one that wrote the file. `stepping` made `fresh`,
     and is the same method but for a part of the budget that it may leave to a fit's errors.
     """
-    stored = migrated(_open(path), _identity(fresh)["layout"], fresh.space.size)
+    stored = migrated(stored, _identity(fresh)["layout"], fresh.space.size)
     for name, text in _identity(fresh).items():
         if str(stored.get(name)) != text:
             raise mismatch(path, f"its {name} is {stored.get(name)}, not {text}")
@@ -104,9 +98,9 @@ def read(
     fresh = _with_stored_counts(path, stored, fresh, stepping).replace(
         start=stored.get("state.start")
     )
-    expected = named_leaves(fresh)
+    expected = _named_leaves(fresh)
     found = {name: expected[name] for name in _OPTIONAL if name in expected}
-    found |= with_usable_memory(stored, expected)
+    found |= _with_usable_memory(stored, expected)
     # The search box follows from the rest, by a logarithm that machines may round differently.
     for name in expected.keys() - {"state.space.lower", "state.space.upper"}:
         if name.startswith("state.space") and not np.array_equal(
@@ -126,8 +120,8 @@ def mismatch(path: Path, reason: str) -> ValueError:
     return ValueError(f"{path} is the checkpoint of another problem or run: {reason}")
 
 
-def _check_method(path: Path, stored: dict[str, np.ndarray], method: Method) -> None:
-    old, new = str(stored.get("method")), _described(method)
+def _check_method(path: Path, stored: Arrays, method: Method) -> None:
+    old, new = str(stored.get("method")), described(method)
 
     def settings(text: str) -> str:
         return re.sub(r"batch=\w+\)$", "", _BUDGET.sub("", text))
@@ -139,13 +133,11 @@ def _check_method(path: Path, stored: dict[str, np.ndarray], method: Method) -> 
         raise mismatch(path, f"its method is {old}, so it goes on only with batch={population}")
 
 
-def _population(stored: dict[str, np.ndarray], method: Method) -> int:
+def _population(stored: Arrays, method: Method) -> int:
     return int(stored.get("population") or population_in_version_1(stored) or method.population)
 
 
-def _with_stored_counts(
-    path: Path, stored: dict[str, np.ndarray], fresh: State, method: Method
-) -> State:
+def _with_stored_counts(path: Path, stored: Arrays, fresh: State, method: Method) -> State:
     """Take the numbers of residuals and constraints from the file, if tracing could not tell."""
     if (residuals := int(stored.get("residual_count", 0))) and not fresh.space.residuals:
         fresh = method._resized(fresh, residuals=residuals)
@@ -161,7 +153,7 @@ def _with_stored_counts(
     return fresh
 
 
-def _open(path: Path) -> dict[str, np.ndarray]:
+def opened(path: Path) -> Arrays:
     with path.open("rb") as file:
         try:
             # Reading each member to its end makes zipfile check its CRC.
@@ -173,16 +165,16 @@ def _open(path: Path) -> dict[str, np.ndarray]:
             raise ValueError(f"{path} is damaged or is not a checkpoint: {e}") from None
     if str(stored.get("format")) != _FORMAT:
         raise ValueError(f"{path} is not a {_FORMAT}")
-    if str(stored.get("version")) not in map(str, range(1, FORMAT_VERSION + 1)):
+    if str(stored.get("version")) not in map(str, _RELEASED):
         raise ValueError(
-            f"{path} has format version {stored.get('version')}, and this release reads up to"
-            f" {FORMAT_VERSION}; upgrade pss-jax"
+            f"{path} has format version {stored.get('version')}, and this release reads"
+            f" {', '.join(map(str, _RELEASED))}; for a later one, upgrade pss-jax"
         )
     return stored
 
 
-def _described(method: Method) -> str:
-    return re.sub(r" at 0x\w+", "", repr(method))
+def described(item: object) -> str:
+    return re.sub(r" at 0x\w+", "", repr(item))
 
 
 def _identity(state: State) -> dict[str, str]:
@@ -202,3 +194,31 @@ def _identity(state: State) -> dict[str, str]:
         "kind": ", ".join(trait for trait, holds in traits.items() if holds),
         "precision": f"{space.dtype} with {state.best.value.dtype} values",
     }
+
+
+def _named_leaves(state: State) -> Arrays:
+    """Name each leaf by its path, in the order of the leaves.
+
+    The memory of `AdaptivePSS` is kept apart from what users own, so that it needs no migration.
+    """
+    named: Arrays = {}
+    for path, node in jax.tree.leaves_with_path(state, lambda node: isinstance(node, Memory)):
+        root = ("private" if isinstance(node, Memory) else "state") + jax.tree_util.keystr(path)
+        for inner, part in jax.tree.leaves_with_path(node, lambda part: isinstance(part, Optima)):
+            if isinstance(part, Optima):  # which are the user's, wherever a stage keeps them
+                owner = "optima" + jax.tree_util.keystr(path)
+                named |= {f"{owner}.{name}": np.asarray(a) for name, a in part._asdict().items()}
+            else:
+                named[root + jax.tree_util.keystr(inner)] = np.asarray(part)
+    return named
+
+
+def _with_usable_memory(stored: Arrays, fresh: Arrays) -> Arrays:
+    """Put the fresh memory in place of one of another revision, or with other stages or sizes."""
+
+    def outline(arrays: Arrays) -> dict[str, object]:
+        return {n: (a.shape, a.dtype) for n, a in arrays.items() if n.startswith("private.")}
+
+    if str(stored.get("private_revision")) == str(REVISION) and outline(stored) == outline(fresh):
+        return stored
+    return stored | {name: fresh[name] for name in outline(fresh)}

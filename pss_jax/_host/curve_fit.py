@@ -1,7 +1,9 @@
 """SciPy's `curve_fit`, with a global search in place of a good start."""
 
+import dataclasses
 import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,10 +12,14 @@ import numpy as np
 
 from .._backend.checks import whole
 from .._drivers.covariance import Estimate, Variables
+from .._methods.method import Method
+from .._methods.pss import PSS
 from .._problem.weighing import Weighing
-from . import checkpoint, errors
+from .errors import ErrorBars, padded
+from .log import best_of
+from .loop import Search
 from .minimize import minimize
-from .misfit import Misfit
+from .misfit import Misfit, jacobian, residuals
 
 _NOT_FOR_A_CURVE = {"integer", "integrality", "step", "categories", "constraints"}
 _NOT_FOR_A_CURVE |= {"args", "vectorized", "least_squares", "likelihood", "errors"}
@@ -59,8 +65,8 @@ def curve_fit(
             covariance matrix.
         absolute_sigma: trust the size of `sigma`. Otherwise it is scaled to match the residuals.
         bounds: `(lows, highs)`, each one number or one for each parameter, or a SciPy `Bounds`.
-        max_evals: the most calls of `f`, those for the covariance included. SciPy's names for it,
-            `maxfev` and `max_nfev`, work too.
+        max_evals: the calls of `f` to spend, those for the covariance included. SciPy's `maxfev`
+            and `max_nfev` are a cap on them.
         seed: as for `minimize`.
         nan_policy: "omit" leaves out the points with NaN. By default they are an error.
         where: marks the points that count. A masked `ydata` or an infinite `sigma` does so too.
@@ -84,8 +90,10 @@ def curve_fit(
         raise ValueError("as in SciPy, the method 'lm' takes no bounds; leave out method")
     if options.get("method") in ("lm", "trf", "dogbox"):  # which all seek the same answer
         del options["method"]
-    most = options.pop("maxfev", None) or options.pop("max_nfev", None) or max_evals
-    most = whole("max_evals", most, 4 * len(lower) + 2)
+    fewest = 4 * len(lower) + 2
+    caps = {name: options.pop(name, None) for name in ("maxfev", "max_nfev")}
+    caps = {name: whole(name, cap, fewest, math.inf) for name, cap in caps.items() if cap}
+    most = min([whole("max_evals", max_evals, fewest), *caps.values()])
     start = _scipys_start(lower, upper) if p0 is None else p0
     if np.ndim(ydata) == 0:  # it stands for every point, and only the model knows their number
         points = np.asarray(xdata, float) if isinstance(xdata, list | tuple) else xdata
@@ -97,56 +105,81 @@ def curve_fit(
         raise _Refused(f"The number of func parameters={count} is too large: {cause}")
 
     p0 = start if np.isinf(upper - lower).any() else p0
-    plan = errors.Plan.within(most, len(lower), Weighing(None, loss, f_scale), bool(absolute_sigma))
-    # An earlier release left fewer calls to the errors, and a checkpoint's budget cannot shrink.
-    budget = max(most - plan.calls, min(checkpoint.budget_of(options.get("checkpoint")), most))
-    settings = {"x0": p0, "max_evals": budget, "seed": seed, "errors": False}
-    settings |= {"least_squares": True, "loss": loss, "f_scale": f_scale, "jit": False}
-    settings |= {"jac": functools.partial(misfit.jacobian, jac) if callable(jac) else None}
-    # A checkpoint has a number of residuals to keep to, and would be slow to write with a record.
-    settings["record_evaluations"] = misfit.pads = "checkpoint" not in options
-    result = minimize(misfit, np.column_stack([lower, upper]), **settings | options)
-    if not result.success:
-        raise RuntimeError(f"Optimal parameters not found: {result.message}")
-
-    typical = np.maximum(abs(result.x), 1 if p0 is None else np.where(p0 == 0, 1, abs(p0)))
-    lengths = np.where(np.isfinite(upper - lower), upper - lower, typical)
-    noise = max(np.sqrt(result.fun / max(misfit.size - len(lower), 1)), misfit.least_noise)
-    if p0 is not None and result.evaluations is not None:
-        result.x = _nearest_of_equals(result, p0, lengths, noise)
-    variables = Variables(lower, upper, lengths, lower < upper)
-    if (measured := errors.measured(plan, misfit.evaluations, result.x, variables)) is None:
-        raise RuntimeError(f"the model failed at {result.x}, where it had given values before")
-    found, _, jacobian = measured
+    misfit.pads = options.get("checkpoint") is None  # which has its number of residuals to keep to
+    counted = padded(np.ones(misfit.size, bool)) if misfit.pads else None
+    weighing, bounds = Weighing(counted, loss, f_scale), np.column_stack([lower, upper])
+    errors = _Covariance(len(lower), most, weighing, bool(absolute_sigma), misfit, bounds, p0)
+    settings = {"x0": p0, "max_evals": most, "seed": seed, "errors": errors}
+    settings |= {
+        "least_squares": True,
+        "loss": loss,
+        "f_scale": f_scale,
+        "record_evaluations": True,
+    }
+    settings |= {"jac": functools.partial(jacobian, jac) if callable(jac) else None}
+    result = minimize(residuals, bounds, (misfit,), **settings | options)
+    if not np.isfinite(result.fun):  # so let the model's own error through, if it has one
+        strict: Any = {"args": (dataclasses.replace(misfit, forgives=False),), "method": PSS(1, 0)}
+        strict |= {name: options.get(name) for name in ("workers", "timeout")}
+        minimize(residuals, bounds, x0=start, least_squares=True, errors=False, **strict)
+    if not result.success or result.measured is None:
+        cause = f"the model failed at {result.x}" if result.success else result.message
+        error = RuntimeError(f"Optimal parameters not found: {cause}")
+        vars(error)["result"] = result
+        raise error
     from scipy.optimize import OptimizeWarning  # slow to import
 
-    for doubt in _doubts(result, found, jacobian, noise, lower < upper):
+    found, _, slopes = result.measured
+    for doubt in _doubts(result, found, slopes, errors.noise(result.fun), lower < upper):
         warnings.warn(doubt, OptimizeWarning, stacklevel=2)
     if not full_output:
         return result.x, found.covariance
-    return result.x, found.covariance, _details(result, measured), result.message, 1
+    return result.x, found.covariance, _details(result, misfit.size), result.message, 1
 
 
-def _nearest_of_equals(result: Any, p0: np.ndarray, lengths: np.ndarray, noise: float) -> Any:
-    """Of fits that are the same but for a symmetry, such as swapped peaks, `p0` says which."""
-    x, values = result.evaluations[:2]
-    distances, present = (np.linalg.norm((own - p0) / lengths, axis=-1) for own in (x, result.x))
-    nearer = (values <= result.fun + (_EQUAL * noise) ** 2) & (distances < present / 2 - _EQUAL)
-    return x[nearer][np.argmin(values[nearer])] if nearer.any() else result.x
+@dataclasses.dataclass
+class _Covariance(ErrorBars):
+    """A curve's errors are measured under any method, and also once `max_time` is over."""
+
+    misfit: Misfit
+    bounds: np.ndarray
+    p0: np.ndarray | None
+
+    def leaving_room(self, method: Method, starts: int) -> Method:
+        return method.with_budget(max(method.evaluations - self.calls, 1))
+
+    def after(self, search: Search) -> tuple[dict[str, Any], str]:
+        best, (lower, upper), p0 = best_of(search.end), self.bounds.T, self.p0
+        if not np.isfinite(best.value):
+            return {"measured": None}, ""
+        typical = np.maximum(abs(best.x), 1 if p0 is None else np.where(p0 == 0, 1, abs(p0)))
+        lengths, x = np.where(np.isfinite(upper - lower), upper - lower, typical), best.x
+        # Of fits that are the same but for a symmetry, such as swapped peaks, `p0` says which.
+        if p0 is not None and (rows := search.log.record()) is not None:
+            distances, present = (np.linalg.norm((a - p0) / lengths, axis=-1) for a in (rows.x, x))
+            nearer = rows.value <= best.value + (_EQUAL * self.noise(best.value)) ** 2
+            nearer &= distances < present / 2 - _EQUAL
+            x = rows.x[nearer][np.argmin(rows.value[nearer])] if nearer.any() else x
+        search.evaluator.deadline = math.inf
+        variables = Variables(lower, upper, lengths, lower < upper)
+        return {"x": x, "measured": self.measured(search, x, variables)}, ""
+
+    def noise(self, squares: float) -> float:
+        return max(np.sqrt(squares / max(self.misfit.size - self.size, 1)), self.misfit.least_noise)
 
 
-def _details(result: Any, measured: errors.Measured) -> dict[str, Any]:
+def _details(result: Any, points: int) -> dict[str, Any]:
     """Give the Jacobian's QR factors in MINPACK's layout."""
     from scipy.linalg import qr
 
-    _, residuals, jacobian = measured
-    q, r, order = qr(np.nan_to_num(jacobian), mode="economic", pivoting=True)
-    factors = {"fjac": np.pad(r.T, [(0, 0), (0, len(q) - len(r))]), "qtf": q.T @ residuals}
-    return {"nfev": result.nfev, "fvec": residuals, "ipvt": order} | factors
+    fvec, slopes = (table[:points] for table in result.measured[1:])
+    q, r, order = qr(np.nan_to_num(slopes), mode="economic", pivoting=True)
+    factors = {"fjac": np.pad(r.T, [(0, 0), (0, len(q) - len(r))]), "qtf": q.T @ fvec}
+    return {"nfev": result.nfev, "fvec": fvec, "ipvt": order} | factors
 
 
 def _doubts(
-    result: Any, found: Estimate, jacobian: np.ndarray, noise: float, free: np.ndarray
+    result: Any, found: Estimate, slopes: np.ndarray, noise: float, free: np.ndarray
 ) -> Iterator[str]:
     marks = {
         "the data do not determine them, so their covariance is infinite": np.isinf(found.errors),
@@ -160,7 +193,7 @@ def _doubts(
     elif result.evaluations is not None and not np.isinf(found.errors).any():
         x, values = result.evaluations[:2]
         good = np.flatnonzero(values <= result.fun + (_RIVAL * noise) ** 2)
-        triangle = np.linalg.qr(np.nan_to_num(jacobian)).R
+        triangle = np.linalg.qr(np.nan_to_num(slopes)).R
         rivals = good[np.linalg.norm((x[good] - result.x) @ triangle.T, axis=1) > _DISTINCT * noise]
         if len(rivals):
             rival = x[rivals[np.argmin(values[rivals])]]

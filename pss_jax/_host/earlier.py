@@ -8,16 +8,13 @@ import numpy as np
 
 from .._problem.evaluations import Evaluations
 from .._problem.problem import Problem
-from .calls import Functions
-from .points import numbers, read_rows
-from .problem import as_rows
+from .calls import Calls
+from .points import as_rows, numbers, read_rows
 
 _OFF_GRID = 1e-6  # of a step, which a file's digits may account for
 
 
-def read_earlier(
-    evaluated: Any, problem: Problem, functions: Functions, noisy: bool
-) -> list[Evaluations]:
+def read_earlier(evaluated: Any, problem: Problem, calls: Calls) -> list[Evaluations]:
     """Give those at points that the problem allows, the best first."""
     if evaluated is None:
         return []
@@ -26,23 +23,20 @@ def read_earlier(
     values = numbers(evaluated[1], "the values of evaluated")
     if values.shape == (0,):
         return []
-    x = read_rows(problem, evaluated[0], "evaluated")
-    if functions.weighing is not None and values.ndim > 1:
-        values = functions.weighing.weighed(values.reshape(len(values), -1), np)
-    values, residuals = _values(values, len(x), problem.least_squares)
-    allowed = np.flatnonzero(_are_allowed(x, problem)).tolist()
-    found = [Evaluations(x[row], values[row], residuals=residuals[row]) for row in allowed]
-    given = evaluated[2] if len(evaluated) > 2 else None
-    if not found:
-        return []
-    if functions.constraints and given is None:
-        found = _with_computed_constraints(found, functions)
-    elif functions.constraints:
-        tables = _constraint_tables(given, functions, len(x), found)
-        pairs = list(zip(functions.constraints, tables, strict=True))
-        parts = ([rule.split(table[row], np) for rule, table in pairs] for row in allowed)
-        found = list(map(functions.with_constraints, found, parts))
-    elif given is not None and np.size(given):
+    x, given = read_rows(problem, evaluated[0], "evaluated"), (*evaluated, None)[2]
+    allowed, found = _are_allowed(x, problem), _with_values(x, values, calls)
+    found = [one for one, is_allowed in zip(found, allowed, strict=True) if is_allowed]
+    if found and calls.constraints:
+        with calls.as_called():
+            tables = (
+                _computed(calls, x[allowed]) if given is None else _given(given, calls, x, allowed)
+            )
+        pairs = list(zip(calls.constraints, tables, strict=True))
+        parts = (
+            [rule.split(np.ravel(t[row]), np) for rule, t in pairs] for row in range(len(found))
+        )
+        found = list(map(calls.with_constraints, found, parts))
+    elif not calls.constraints and given is not None and np.size(given):
         raise ValueError("evaluated has values of constraints, but the problem has none")
 
     def rank(one: Evaluations) -> tuple[float, ...]:
@@ -52,20 +46,18 @@ def read_earlier(
     found.sort(key=rank)
     # Under noise a repeat is one more draw.
     distinct = {one.x.tobytes(): one for one in reversed(found)}
-    return found if noisy else sorted(distinct.values(), key=rank)
+    return found if problem.stochastic else sorted(distinct.values(), key=rank)
 
 
-def _values(values: np.ndarray, count: int, least_squares: bool) -> tuple[np.ndarray, Any]:
-    if values.shape[:1] != (count,) or (values.size != count and not least_squares):
-        raise ValueError(f"evaluated has {count} points, but values of shape {values.shape}")
-    if not least_squares or values.ndim == 1:
-        if least_squares and np.any(values < 0):
-            raise ValueError("with least_squares, give evaluated a row of residuals for each point")
-        return values.reshape(count), [None] * count
-    residuals = values.reshape(count, -1)
-    with np.errstate(over="ignore"):
-        sums = np.sum(residuals**2, axis=1)
-    return sums, [row if np.isfinite(row).all() else None for row in residuals]
+def _with_values(x: np.ndarray, values: np.ndarray, calls: Calls) -> list[Evaluations]:
+    is_fit = calls.weighing is not None
+    if values.shape[:1] != (len(x),) or (values.size != len(x) and not is_fit):
+        raise ValueError(f"evaluated has {len(x)} points, but values of shape {values.shape}")
+    if is_fit and values.ndim > 1:
+        return [calls.read(point, row, np) for point, row in zip(x, values, strict=True)]
+    if is_fit and np.any(values < 0):
+        raise ValueError("with least_squares, give evaluated a row of residuals for each point")
+    return list(map(Evaluations, x, values.ravel()))
 
 
 def _are_allowed(x: np.ndarray, problem: Problem) -> np.ndarray:
@@ -81,45 +73,38 @@ def _are_allowed(x: np.ndarray, problem: Problem) -> np.ndarray:
     return allowed.all(axis=1)
 
 
-def _constraint_tables(
-    given: Any, functions: Functions, count: int, found: list[Evaluations]
-) -> list[np.ndarray]:
+def _given(given: Any, calls: Calls, x: np.ndarray, allowed: np.ndarray) -> list[np.ndarray]:
     """Give each constraint's values, from a list of them or from one table that has all."""
-    rules, option = functions.constraints, "the constraints of evaluated"
-    if isinstance(given, list | tuple) and len(given) == len(rules) != count:
+    rules, option = calls.constraints, "the constraints of evaluated"
+    if isinstance(given, list | tuple) and len(given) == len(rules) != len(x):
         tables = [numbers(table, option) for table in given]
     else:
         table = numbers(given, option)
         table = table[:, None] if table.ndim == 1 else table
-        sizes = [rule.low.size for rule in rules]
+        sizes = [np.size(rule.low) for rule in rules]
         if len(rules) > 1 and sum(sizes) != table.shape[-1]:  # one limit may serve many values
-            with functions.as_called():
-                sizes = [functions.constraint_at(rule, found[0].x)[0].size for rule in rules]
+            sizes = [len(calls.values_of(rule, x[allowed][0])) for rule in rules]
         if len(rules) > 1 and sum(sizes) != table.shape[-1]:
             raise ValueError(f"{option} need {sum(sizes)} columns, got {table.shape[-1]}")
         tables = np.split(table, np.cumsum(sizes)[:-1], axis=1)
-    if any(table.shape[:1] != (count,) for table in tables):
-        raise ValueError(f"{option} need a row for each of its {count} points")
-    return tables
+    if any(table.shape[:1] != (len(x),) for table in tables):
+        raise ValueError(f"{option} need a row for each of its {len(x)} points")
+    return [table[allowed] for table in tables]
 
 
-def _with_computed_constraints(found: list[Evaluations], functions: Functions) -> list[Evaluations]:
+def _computed(calls: Calls, x: np.ndarray) -> list[np.ndarray]:
     advice = "give their values too, as evaluated=(points, values, constraints)"
     try:
-        with functions.as_called():
-            parts = [
-                [functions.constraint_at(c, one.x) for c in functions.constraints] for one in found
-            ]
+        tables = [np.array([calls.values_of(c, point) for point in x]) for c in calls.constraints]
     except Exception as error:
         error.add_note(f"This came from the constraints at the earlier points: {advice}")
         raise
-    for rule, column in zip(functions.constraints, zip(*parts, strict=True), strict=False):
-        is_constant = all(np.array_equal(part[0], column[0][0]) for part in column)
-        if is_constant and len(column) > 2 and not rule.takes_vector:
+    for rule, table in zip(calls.constraints, tables, strict=True):
+        if len(x) > 2 and np.all(table == table[0]) and not rule.takes_vector:
             warnings.warn(
                 "A constraint has the same values at all the earlier points. If it reads what the"
                 f" objective has stored, {advice}.",
                 RuntimeWarning,
                 stacklevel=4,
             )
-    return list(map(functions.with_constraints, found, parts))
+    return tables

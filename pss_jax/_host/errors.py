@@ -1,40 +1,25 @@
-"""The errors of a fit by real calls, which come out of its budget."""
+"""A fit's errors, from evaluations that come out of its budget."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._backend.compile import QUICK_TO_COMPILE, call
-from .._backend.hardware import in_float64_on_cpu
 from .._drivers.covariance import Constraints, Estimate, Linearised, Variables, estimate
+from .._methods.method import Method
 from .._problem.evaluations import Evaluations
 from .._problem.weighing import Weighing
+from . import steps
 from .differences import FEWEST_STEPS, MOST_STEPS, Neighbourhood
+from .evaluator import OutOfTime
+from .log import best_of
+from .loop import Search
 
 _USUAL_SHARE = 8  # the steps take one part in so many of a budget, or at least their fewest calls
+_MOST_SHARE = 1 / 4
 _FEWEST_ROWS = 1024
-
-
-class Plan(NamedTuple):
-    """How to measure the errors."""
-
-    size: int  # variables
-    steps: int
-    weighing: Weighing | None  # None for a likelihood
-    absolute_sigma: bool
-
-    @classmethod
-    def within(cls, budget: int, size: int, weighing: Weighing | None, absolute: bool) -> "Plan":
-        steps = np.clip(budget // (_USUAL_SHARE * 2 * size), FEWEST_STEPS, MOST_STEPS)
-        return cls(size, int(steps), weighing, absolute)
-
-    @property
-    def calls(self) -> int:
-        """The most that it takes."""
-        for_hessian = self.size * (self.size + 1) if self.weighing is None else 0
-        return 1 + 2 * self.steps * self.size + for_hessian
 
 
 class Measured(NamedTuple):
@@ -43,53 +28,86 @@ class Measured(NamedTuple):
     jacobian: np.ndarray
 
 
-def measured(
-    plan: Plan,
-    evaluate: Callable[[np.ndarray], list[Evaluations]],
-    x: np.ndarray,
-    variables: Variables,
-) -> Measured | None:
-    """Give None if the evaluation at `x` now fails."""
-    (centre,) = evaluate(x[None])
-    if not np.isfinite(centre.value):
-        return None
+@dataclasses.dataclass
+class ErrorBars:
+    size: int  # variables
+    budget: int  # of the whole run
+    weighing: Weighing | None  # None for a likelihood
+    absolute_sigma: bool
 
-    def parts(found: Evaluations) -> list[Any]:
-        own = [found.value] if plan.weighing is None else found.plain_residuals
-        return [own] if centre.inequalities is None else [own, found.inequalities, found.equalities]
+    @property
+    def steps(self) -> int:
+        return int(np.clip(self.budget // (_USUAL_SHARE * 2 * self.size), FEWEST_STEPS, MOST_STEPS))
 
-    def row(found: Evaluations) -> np.ndarray:
-        pairs = zip(parts(found), parts(centre), strict=True)
-        return np.hstack([np.full(len(like), np.nan) if a is None else a for a, like in pairs])
+    @property
+    def calls(self) -> int:
+        """The most that they take."""
+        for_hessian = self.size * (self.size + 1) if self.weighing is None else 0
+        return 1 + 2 * self.steps * self.size + for_hessian
 
-    own, *bounded = parts(centre)
-    around = Neighbourhood(
-        lambda rows: np.array([row(found) for found in evaluate(rows)]),
-        x,
-        row(centre),
-        len(own),
-        variables,
-    )
-    slopes = around.derivatives(plan.steps, order=2 if plan.weighing is None else 1)
-    constraints = None
-    if bounded:
-        constraints = Constraints(np.hstack(bounded), slopes.constraints, len(bounded[0]))
-    shared = x, variables, constraints
-    with in_float64_on_cpu():
-        if plan.weighing is None:
+    def leaving_room(self, method: Method, starts: int) -> Method:
+        """Shorten the search. Other methods' draws depend on their budgets, and must not change."""
+        if self.calls > _MOST_SHARE * (self.budget - starts) or not method._reads_evaluations:
+            return method
+        return method.with_budget(self.budget - self.calls)
+
+    def after(self, search: Search) -> tuple[dict[str, Any], str]:
+        """Give the result's fields, and what its message should add."""
+        best, found, why = best_of(search.end), None, "the fit has failed"
+        if search.spent + self.calls > self.budget:
+            why = f"the budget did not leave {self.calls:,} evaluations for them"
+        elif np.isfinite(best.value) and not best.violation:
+            try:
+                found = self.measured(search, best.x, steps.variables(search.end))
+            except OutOfTime:
+                why = "no time was left for them"
+            except Exception as error:  # which must not cost the user the answer
+                why = f"measuring them raised {error!r}"
+        unknown = np.full((self.size,) * 2, np.nan)
+        covariance, errors = (unknown, unknown[0].copy()) if found is None else found.estimate[:2]
+        layout = search.calls.layout
+        fields = {"x_error": layout.split(errors) if layout else errors, "covariance": covariance}
+        return fields, f" The errors are NaN, since {why}." * (found is None)
+
+    def measured(self, search: Search, x: np.ndarray, variables: Variables) -> Measured | None:
+        """Give None if the evaluation at `x` now fails."""
+
+        def evaluate(rows: np.ndarray) -> list[Evaluations]:
+            if search.evaluator.is_late:
+                raise OutOfTime
+            return search.evaluate_apart(rows)
+
+        def parts(found: Evaluations) -> list[Any]:
+            own = [found.value] if self.weighing is None else found.plain_residuals
+            is_free = centre.inequalities is None
+            return [own] if is_free else [own, found.inequalities, found.equalities]
+
+        def row(found: Evaluations) -> np.ndarray:
+            pairs = zip(parts(found), parts(centre), strict=True)
+            return np.hstack([np.full(len(like), np.nan) if a is None else a for a, like in pairs])
+
+        (centre,) = evaluate(x[None])
+        if not np.isfinite(centre.value):
+            return None
+        own, *bounded = parts(centre)
+        around = Neighbourhood(
+            lambda rows: np.array([*map(row, evaluate(rows))]), x, row(centre), len(own), variables
+        )
+        slopes = around.derivatives(self.steps, order=2 if self.weighing is None else 1)
+        constraints = None
+        if bounded:
+            constraints = Constraints(np.hstack(bounded), slopes.constraints, len(bounded[0]))
+        shared = x, variables, constraints
+        if self.weighing is None:
             curvature = *around.quadratic(slopes.steps), np.clip(slopes.errors / 10, 1e-10, 1e-3)
             found = call(_of_likelihood, curvature, *shared, tuning=QUICK_TO_COMPILE)
         else:
-            _, loss, f_scale = plan.weighing
-            tables = slopes.objective, own, plan.weighing.counted(len(own), np)
+            _, loss, f_scale = self.weighing
+            tables = slopes.objective, own, self.weighing.counted(len(own), np)
             linear = *map(padded, tables), f_scale, np.clip(10 * slopes.errors, 1e-13, 1e-3)
-            static: Any = {
-                "loss": loss,
-                "absolute": plan.absolute_sigma,
-                "tuning": QUICK_TO_COMPILE,
-            }
-            found = call(_of_residuals, linear, *shared, **static)
-    return Measured(jax.tree.map(np.array, found), own, slopes.objective)
+            static: Any = {"loss": loss, "absolute": self.absolute_sigma}
+            found = call(_of_residuals, linear, *shared, tuning=QUICK_TO_COMPILE, **static)
+        return Measured(jax.tree.map(np.array, found), own, slopes.objective)
 
 
 def padded(table: np.ndarray) -> np.ndarray:

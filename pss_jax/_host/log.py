@@ -1,109 +1,162 @@
-"""What a run by real calls keeps beside the state of its search."""
+"""All that a run has found so far, which is also what its checkpoint holds."""
 
 import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
+from .._methods.state import State
 from .._problem.evaluations import TABLES, Evaluations
 
-Table = dict[int, Evaluations]  # by their numbers
-_KEPT = "unfinished", "failures", "samples", "record"
 SAMPLES = 3
+_TABLE_NAMES = "unfinished", "samples", "failures", "record"
 
 
 @dataclasses.dataclass
 class Log:
+    """The tables are lists of batches, so that no step of a run takes longer as they grow."""
+
     # Of whole generations:
-    history: list[float] = dataclasses.field(default_factory=list)
+    state: State
+    generations: int = 0
     skipped: int = 0  # candidates for which the objective was not called
     failed: int = 0
-    failures: Table = dataclasses.field(default_factory=dict)
+    _history: list[float] = dataclasses.field(default_factory=list)
+    _failures: list[Evaluations] = dataclasses.field(default_factory=list)
+    _record: list[Evaluations] | None = None  # every candidate, if that was asked for
 
-    unfinished: Table = dataclasses.field(default_factory=dict)  # the generation under way
-    samples: Table = dataclasses.field(default_factory=dict)  # real calls that identify the problem
-    record: Table | None = None  # every candidate, if that was asked for
+    unfinished: dict[int, Evaluations] = dataclasses.field(default_factory=dict)
+    apart: list[Evaluations] = dataclasses.field(default_factory=list)  # for a fit's errors
+    samples: list[Evaluations] = dataclasses.field(default_factory=list)  # which resuming repeats
     compiled: bool = False
-    # The number of an evaluation that a program made, and the value that a real call gave for it.
-    checked: tuple[int, float] = (-1, np.nan)
+    _shapes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def add(self, number: int, found: Evaluations) -> None:
+        """Refuse an evaluation that is unlike the others, so that those can still be told."""
+        for name in TABLES:
+            row = getattr(found, name)
+            if row is not None and self._shapes.setdefault(name, row.shape) != row.shape:
+                what = "objective" if name in ("residuals", "slopes") else "constraints"
+                raise ValueError(f"the {what} must give the same number of values at every point")
         self.unfinished[number] = found
-        if self.record is not None:
-            self.record[number] = brief(found)
-
-    def offer_sample(self, number: int, found: Evaluations) -> None:
         if len(self.samples) < SAMPLES and math.isfinite(found.value):
-            self.samples[number] = brief(found)
+            self.samples.append(found)
 
-    def real_value(self, number: int) -> float | None:
-        return self.checked[1] if number == self.checked[0] >= 0 else None
+    def advance(self, state: State, history: list[float], batch: Evaluations | None) -> None:
+        """Finish some generations. Ctrl-C finds that done whole, or not at all."""
+        skipped, failed = self.skipped, self.failed
+        if batch is not None:
+            failures = _failures_of(batch)
+            skipped, failed = skipped + int(batch.skipped.sum()), failed + len(failures.x)
+            self._failures += [failures] * bool(len(failures.x))
+            if self._record is not None:
+                self._record.append(_for_the_record(batch))
+        self._history += history
+        done = {"generations": len(self._history), "skipped": skipped, "failed": failed}
+        vars(self).update(done, state=state, unfinished={})
 
-    def end_generation(self, best: float) -> None:
-        for number, found in self.unfinished.items():
-            self.skipped += bool(found.skipped)
-            if found.failure:
-                self.failed += 1
-                self.failures[number] = brief(found)
-        self.unfinished = {}
-        self.history.append(best)  # last, as it tells a checkpoint that the rest is whole
+    def keep_record(self) -> None:
+        self._record = self._record or []
 
-    def forget_unfinished(self) -> None:
-        while self.unfinished:
-            (self.record or {}).pop(self.unfinished.popitem()[0], None)
+    @property
+    def is_recorded(self) -> bool:
+        return self._record is not None
+
+    @property
+    def history(self) -> list[float]:
+        return self._history[: self.generations]
+
+    @property
+    def pending(self) -> list[Evaluations]:
+        """The evaluations beyond the whole generations, in order."""
+        return [self.unfinished[number] for number in sorted(self.unfinished)] + self.apart
+
+    def failures(self) -> Evaluations | None:
+        return self._joined(self._failures, _failures_of)
+
+    def record(self) -> Evaluations | None:
+        return None if self._record is None else self._joined(self._record, _for_the_record)
+
+    def batch(self) -> Evaluations:
+        """Stack the pending evaluations, with their numbers. Those apart have none."""
+        numbers = np.array(sorted(self.unfinished) + [-1] * len(self.apart))
+        return Evaluations.stacked(self.pending)._replace(number=numbers)
+
+    def _joined(self, batches: list[Evaluations], kept_of: Any) -> Evaluations | None:
+        if len(batches) > 1:
+            batches[:] = [Evaluations.joined(batches)]
+        whole = [batch.take(~np.isin(batch.number, list(self.unfinished))) for batch in batches]
+        parts = [*whole, kept_of(self.batch())] if self.pending else whole
+        return Evaluations.joined(parts) if parts else None
 
     def stored(self) -> dict[str, Any]:
         """Give the arrays for a checkpoint. docs/formats.md describes them."""
-        names = "history", "skipped", "failed", "compiled", "checked"
-        arrays = {name: getattr(self, name) for name in names}
-        for name in _KEPT:
-            if table := getattr(self, name):
+        arrays = {
+            name: getattr(self, name) for name in ("history", "skipped", "failed", "compiled")
+        }
+        unfinished = self.batch() if self.unfinished else None
+        samples = _brief(Evaluations.stacked(self.samples)) if self.samples else None
+        tables = unfinished, samples, self.failures(), self.record()
+        for name, table in zip(_TABLE_NAMES, tables, strict=True):
+            if table is not None and len(table.x):
                 arrays |= {f"{name}.{key}": column for key, column in _as_arrays(table).items()}
         return arrays
 
     @classmethod
-    def restored(cls, arrays: dict[str, np.ndarray]) -> "Log":
-        number, value = arrays.get("checked", cls.checked)
-        tables = {name: _as_table(arrays, name) for name in _KEPT if f"{name}.number" in arrays}
-        return cls(
-            arrays["history"].tolist(),
-            int(arrays.get("skipped", 0)),
-            int(arrays.get("failed", 0)),
-            compiled=bool(arrays["compiled"]),
-            checked=(int(number), float(value)),
-            **tables,
-        )
+    def restored(cls, state: State, stored: dict[str, np.ndarray]) -> "Log":
+        unfinished, samples, failures, record = (_as_table(stored, name) for name in _TABLE_NAMES)
+        log = cls(state, len(stored["history"]), compiled=bool(stored["compiled"]))
+        log.skipped, log.failed = int(stored.get("skipped", 0)), int(stored.get("failed", 0))
+        log.unfinished = {int(one.number): one for one in _rows(unfinished)}
+        log.samples, log._history = _rows(samples), stored["history"].tolist()
+
+        def finished(table: Evaluations) -> Evaluations:
+            return table.take(~np.isin(table.number, list(log.unfinished)))
+
+        log._failures = [] if failures is None else [finished(failures)]
+        log._record = None if record is None else [_for_the_record(finished(record))]
+        return log
 
 
-def in_order(table: Table) -> list[Evaluations]:
-    return [table[number] for number in sorted(table)]
+def best_of(state: State) -> Evaluations:
+    """Read the best point. On the host, `State`'s properties compile nothing."""
+    state = jax.device_get(state.replace(memory=None, start=None))
+    violation = 0.0 if state.best.violation is None else float(state.best.violation)
+    x = np.array(state._flat_x)
+    return Evaluations(x, float(state.fun), violation, state.inequalities, state.equalities)
 
 
-def brief(found: Evaluations) -> Evaluations:
-    """Leave out what is large. A view of x would keep all the rows of its batch."""
-    return found._replace(x=found.x.copy(), residuals=None, slopes=None, unweighed=None)
+def _brief(batch: Evaluations) -> Evaluations:
+    return batch._replace(residuals=None, slopes=None)
 
 
-def _as_arrays(table: Table) -> dict[str, np.ndarray]:
-    rows = Evaluations.stacked(list(table.values()))
-    causes, index = np.unique(rows.failure, return_inverse=True)
-    columns = {name: column for name, column in rows._asdict().items() if column is not None}
-    itemised = np.array([found.constraints is not None for found in table.values()])
-    numbers = np.array(list(table))
-    return columns | {"number": numbers, "itemised": itemised, "causes": causes, "failure": index}
+def _failures_of(batch: Evaluations) -> Evaluations:
+    return _brief(batch).take(batch.failure != "")
 
 
-def _as_table(arrays: dict[str, np.ndarray], name: str) -> Table:
-    stored = {key.removeprefix(f"{name}."): a for key, a in arrays.items() if key.startswith(name)}
-    rows = Evaluations(*map(stored.get, Evaluations._fields))
-    table = {}
-    for row, number in enumerate(stored["number"].tolist()):
-        found = rows.take(row)
-        known = dict.fromkeys(TABLES, stored["itemised"][row])
-        known |= dict.fromkeys(("residuals", "slopes"), np.isfinite(found.value))
-        missing = [field for field in TABLES if not known[field]]
-        missing += ["residuals"] * (np.size(found.residuals) == 0)
-        failure = str(stored["causes"][found.failure]) or None
-        table[number] = found._replace(failure=failure, **dict.fromkeys(missing))
-    return table
+def _for_the_record(batch: Evaluations) -> Evaluations:
+    return _brief(batch)._replace(failure=None)
+
+
+def _rows(table: Evaluations | None) -> list[Evaluations]:
+    return [] if table is None else list(map(table.take, range(len(table.x))))
+
+
+def _as_arrays(table: Evaluations) -> dict[str, np.ndarray]:
+    columns = {name: column for name, column in table._asdict().items() if column is not None}
+    if table.failure is None:
+        return columns
+    causes = {cause: index for index, cause in enumerate(dict.fromkeys(table.failure))}
+    indices = np.array([causes[cause] for cause in table.failure])
+    return columns | {"causes": np.array(list(causes)), "failure": indices}
+
+
+def _as_table(stored: dict[str, np.ndarray], name: str) -> Evaluations | None:
+    table = Evaluations(*(stored.get(f"{name}.{field}") for field in Evaluations._fields))
+    if table.x is None:
+        return None
+    if table.failure is not None:
+        table = table._replace(failure=stored[f"{name}.causes"].astype(object)[table.failure])
+    return table if table.number is None else table.take(np.argsort(table.number))

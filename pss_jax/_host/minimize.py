@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import math
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -12,24 +13,28 @@ import jax
 from .._backend.checks import number
 from .._backend.hardware import in_float64_on_cpu
 from .._drivers.capacity import require_memory_on_host
+from .._drivers.covariance import MOST_VARIABLES
 from .._drivers.job import Job
 from .._drivers.result import Record
-from .._drivers.stopping import StopRules
+from .._drivers.stopping import Status, StopRules
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.by_name import as_method
 from .._methods.method import Method
-from .._problem.problem import Problem
+from .._problem.problem import Problem, for_ask_and_tell, size_of
 from .._problem.space import layout_of
-from . import arguments, driver, error_bars, report, steps
+from . import arguments, compiled, steps
 from .checkpoint import FilePath
-from .checkpointer import Checkpointer
+from .constraints import read_constraints
 from .earlier import read_earlier
+from .errors import ErrorBars
+from .evaluator import Evaluator
 from .loop import Search
 from .points import read_start
-from .problem import common_keys, current_settings, functions_of, outline
-from .variables import count_variables, kept_feasible, problem_of
+from .resuming import Keeper
+from .settings import scoped_settings
 from .workers.choose import evaluator_for
-from .workers.deadline import Deadline
+
+_LONG_RUN = 1000  # evaluations, from which compiling JAX code repays its time
 
 
 def minimize(
@@ -79,9 +84,8 @@ def minimize(
 ) -> Any:
     """Minimise any Python function over a box, in float64, with SciPy's conventions.
 
-    Unless `jit=True`, the search sees the values that real calls give, `result.fun` is
-    `fun(result.x)` for a deterministic function, and a function with effects is called for every
-    evaluation.
+    It calls `fun` from Python for every evaluation, unless `jit=True` or `fun` is a `jax.jit`. An
+    exception that ends the search, Ctrl-C too, has the result until then as its `result`.
 
     Args:
         fun: `fun(x, *args)` gives a scalar. Or, without `bounds`, a `Problem`, whose functions
@@ -127,8 +131,8 @@ def minimize(
         max_time: stop after this many seconds.
         timeout: the seconds that one evaluation may take before it is ended and counts as failed.
             Without `workers`, evaluations then run in one other process.
-        jit: True compiles `fun`, and False calls it for every evaluation. By default it is
-            compiled if it is JAX code without effects, for as long as that reproduces real calls.
+        jit: True compiles `fun`, `jac` and the constraints with the search, in your own precision.
+            By default that is done only if each of them is a `jax.jit`.
         fast_math: as for `Problem`, if `fun` is compiled.
         rng: SciPy's name for `seed`, which it overrides.
         evaluated: `(points, values)` or `(points, values, constraints)` from before the run. They
@@ -145,33 +149,31 @@ def minimize(
         violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the evaluations that
         timed out, crashed or raised at an infeasible point, and `failures`, the `x` and `cause` of
         each; `standard_error`, that of a noisy `fun`; `failure_rate`, `locally_optimal`,
-        `optima`, `x_error` and `covariance`, as in a `Result`; `compiled` and `why_not_compiled`;
-        and `evaluations`, if recorded.
+        `optima`, `x_error` and `covariance`, as in a `Result`; `compiled`; and
+        `evaluations`, if recorded.
 
     >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5)] * 2, max_evals=3000)
     >>> result.x.round(3) + 0, result.compiled
     (array([1., 0.]), False)
     """
     arguments.refuse_others(others, inspect.signature(minimize).parameters)
-    deadline = Deadline(math.inf if max_time is None else number("max_time", max_time, 0))
+    seconds = math.inf if max_time is None else number("max_time", max_time, 0)
+    deadline = time.monotonic() + seconds
     notify = None if callback is None else arguments.read_callback(callback)
     if rng is not None and not (isinstance(seed, int) and seed == 0):
         warnings.warn("seed and rng are one argument, so seed is ignored", stacklevel=2)
     seed = seed if rng is None else rng
     if integer is not None and integrality is not None:
         raise TypeError("integer and integrality are one argument; give only one of them")
-    if categories and jit:
-        raise ValueError("JAX cannot hold a choice; to compile, give a Problem with categories")
     method = AdaptivePSS() if method is None else as_method(method)
     method = method if max_evals is None else method.with_budget(max_evals)
     stop = StopRules.checked(target, patience, tol)
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
-    may_stop_early = stop.can_stop or deadline.is_set or callback is not None
-    size = count_variables(fun, bounds, x0)
+    may_stop_early = stop.can_stop or deadline < math.inf or callback is not None
+    size = arguments.count_variables(fun, bounds, x0)
     require_memory_on_host(size, method, records=record_evaluations and not may_stop_early)
     options = {
         "args": (args if isinstance(args, tuple) else (args,)) or None,
-        "constraints": arguments.read_constraints(constraints),
         "integer": integrality if integer is None else integer,
         "log": log,
         "step": step,
@@ -186,37 +188,83 @@ def minimize(
         "equality_tolerance": equality_tolerance,
         "fast_math": fast_math,
     }
-    settings, is_users = current_settings(), isinstance(fun, Problem) and bounds is None
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    keeper = Keeper(checkpoint, method, checkpoint_interval)
+    method, is_users, settings = keeper.method, isinstance(fun, Problem), scoped_settings()
 
     with in_float64_on_cpu():
-        key, problem = arguments.read_seed(seed), problem_of(fun, bounds, x0, options)
-        functions = functions_of(problem, settings, key)
-        functions.device = device
-        functions.batch = arguments.read_vectorized(vectorized, problem, is_users)
-        functions.slopes = arguments.read_jac(jac, problem, method, functions.batch)
-        if keep_feasible:
-            functions.constraints = list(kept_feasible(problem))
-        box = outline(problem, noisy, gradient=functions.slopes is not None)
-        x0 = read_start(problem, x0, is_users)
-        earlier = read_earlier(evaluated, problem, functions, box.stochastic)
+        key, problem = arguments.read_seed(seed), arguments.read_problem(fun, bounds, x0, options)
+        rules = read_constraints(constraints)
+        calls = arguments.read_calls(
+            problem, is_users, rules, keep_feasible, vectorized, jac, method, key, settings
+        )
+        noisy = noisy or problem.stochastic
+        problem = for_ask_and_tell(problem, bool(calls.constraints), noisy, calls.jac is not None)
+        x0, earlier = read_start(problem, x0, is_users), read_earlier(evaluated, problem, calls)
         if x0 is None and earlier and problem.unbounded:
             x0 = layout_of(problem).split(earlier[0].x)
-        checkpointer = Checkpointer(checkpoint, method, checkpoint_interval, record_evaluations)
-        method = checkpointer.method
-        plan = error_bars.plan_for(box, method) if errors else None
-        job = error_bars.leaving_room(Job.checked(box, method, x0, stop, Record()), plan)
-        if problem.common_keys:
-            functions.noise = common_keys(key, job.method)
-        evaluator = evaluator_for(functions, workers, timeout, deadline)
+        job = Job.checked(problem, method, x0, stop, Record())
+        if error_bars := _error_bars(errors, job, calls.weighing):
+            starts = 0 if job.x0 is None else len(jax.tree.leaves(job.x0)[0])
+            job = job._replace(method=error_bars.leaving_room(method, starts))
+
+        has_workers = workers not in (None, 1) or timeout is not None
+        obstacle = compiled.obstacle(problem, calls, has_workers)
+        if jit and obstacle:
+            raise ValueError(obstacle)
+        may_compile = jit is None and not obstacle
+        if jit or (may_compile and not earlier and compiled.is_jitted(calls)):
+            evaluator: Evaluator = compiled.Compiled(calls, problem)
+        else:
+            evaluator = evaluator_for(calls, workers, timeout, deadline < math.inf)
+        evaluator.deadline = deadline
+
         with contextlib.closing(evaluator):
-            fresh = steps.begin(key, job)
-            state, run_log = checkpointer.resume(fresh, job.method, evaluator, seed is None)
-            search = Search(job, evaluator, state, run_log, checkpointer.write)
-            search.recall(earlier, checkpointer.resumes)
-            driver.choose_calls(search, jit, evaluator, recalls=bool(earlier))
-            if jit and checkpoint is not None:
-                search.take_samples()
-            driver.finish(search, checkpointer, notify, deadline, progress)
-            found = error_bars.measured(search, plan, method.evaluations, deadline)
-        return report.final(search, *found)
+            run_log = keeper.log(steps.begin(key, job), job, evaluator, any_seed=seed is None)
+            if record_evaluations:
+                run_log.keep_record()
+            search = Search(job, evaluator, run_log, keeper.write_if_due)
+            search.recall(earlier, keeper.resumes)
+            result = _finished(search, keeper, notify, progress, error_bars)
+    if may_compile and calls.returned_jax and not result.compiled and result.nfev >= _LONG_RUN:
+        result.message += " The objective is JAX code, so jit=True would be faster."
+    return result
+
+
+def _error_bars(errors: Any, job: Job, weighing: Any) -> ErrorBars | None:
+    if isinstance(errors, ErrorBars):  # those of `curve_fit`
+        return errors
+    problem, size = job.problem, size_of(job.problem)
+    is_fit = problem.least_squares or problem.likelihood
+    if not errors or not is_fit or problem.stochastic or size > MOST_VARIABLES:
+        return None
+    return ErrorBars(size, job.method.evaluations, weighing, problem.absolute_sigma)
+
+
+def _finished(
+    search: Search,
+    keeper: Keeper,
+    notify: Callable[[Any, float], bool] | None,
+    progress: bool | None,
+    error_bars: ErrorBars | None,
+) -> Any:
+    """Run the search. However it ends, the caller gets what has been paid for."""
+    from . import report
+
+    def stops() -> bool:
+        result = report.so_far(search, search.log.state)
+        with search.calls.as_called():
+            return notify(result, search.spent / search.job.method.evaluations)  # type: ignore[misc]
+
+    try:
+        try:
+            search.run(notify and stops, progress)
+        finally:
+            keeper.write()
+        fields, remark = error_bars.after(search) if error_bars else ({}, "")
+        result = report.final(search)
+    except BaseException as error:
+        search.reason = Status.INTERRUPTED
+        vars(error)["result"] = report.final(search)
+        raise
+    result.update(fields, message=result.message + remark)
+    return result

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.evaluations import Evaluations
+from .._problem.outputs import read_jacobian
 from .errors import padded
 
 
@@ -18,6 +18,7 @@ class Misfit:
     kept: np.ndarray  # marks the flat points that count
     whitening: np.ndarray  # a weight for each of those, or a matrix
     pads: bool = False  # what the search sees, with zeros
+    forgives: bool = True  # an error of the model's, as a point where that is not defined
 
     @classmethod
     def checked(
@@ -73,38 +74,36 @@ class Misfit:
         data = self.whitened(self.ydata.ravel())
         return float(1e-6 * np.ptp(data) + 1e-10 * np.max(abs(data))) or 1e-10
 
-    def __call__(self, parameters: np.ndarray) -> np.ndarray:
-        residuals = self._residuals(parameters)
-        return padded(residuals) if self.pads else residuals
-
-    def _residuals(self, parameters: np.ndarray) -> np.ndarray:
-        # A global search tries wild parameters, at which a model may overflow.
-        with np.errstate(all="ignore"):
-            try:
-                output = np.asarray(self.model(self.xdata, *parameters))
-            except (ArithmeticError, ValueError) as error:
-                if isinstance(error, ValueError) and "math domain" not in str(error):
-                    raise
-                return np.full(self.size, np.nan)
-            if output.shape not in ((), self.ydata.shape):
-                shapes = f"{output.shape} at xdata, but ydata has {self.ydata.shape}"
-                raise ValueError(f"the model gives shape {shapes}")
-            if output.dtype.kind == "c":
-                raise TypeError("the model must give real numbers; join the two parts end to end")
-            return self.whitened((output - self.ydata).ravel())
-
-    def evaluations(self, rows: np.ndarray) -> list[Evaluations]:
-        return [Evaluations(x, np.sum(abs(own := self._residuals(x))), residuals=own) for x in rows]
-
-    def jacobian(self, jac: Callable[..., Any], parameters: np.ndarray) -> np.ndarray:
-        """Weight the user's Jacobian of the model."""
-        with np.errstate(all="ignore"):
-            rows = self.whitened(np.reshape(jac(self.xdata, *parameters), (self.ydata.size, -1)))
-        return padded(rows) if self.pads else rows
-
     def whitened(self, values: np.ndarray) -> np.ndarray:
         values, weights = values[self.kept], self.whitening
         return (weights * values.T).T if weights.ndim == 1 else weights @ values
+
+
+def residuals(parameters: np.ndarray, misfit: Misfit) -> Any:
+    # A global search tries wild parameters, at which a model may overflow or be undefined.
+    with np.errstate(all="ignore"):
+        try:
+            output = misfit.model(misfit.xdata, *parameters)
+        except (ArithmeticError, ValueError):
+            if not misfit.forgives:
+                raise
+            return np.nan
+        output = np.asarray(output)
+        if output.shape not in ((), misfit.ydata.shape):
+            shapes = f"{output.shape} at xdata, but ydata has {misfit.ydata.shape}"
+            raise ValueError(f"the model gives shape {shapes}")
+        if output.dtype.kind == "c":
+            raise TypeError("the model must give real numbers; join the two parts end to end")
+        rows = misfit.whitened((output - misfit.ydata).ravel())
+    return padded(rows) if misfit.pads else rows
+
+
+def jacobian(jac: Callable[..., Any], parameters: np.ndarray, misfit: Misfit) -> np.ndarray:
+    """Weight the user's Jacobian of the model."""
+    with np.errstate(all="ignore"):
+        given = jac(misfit.xdata, *parameters)
+        rows = misfit.whitened(read_jacobian(given, misfit.ydata.size, parameters, np))
+    return padded(rows) if misfit.pads else rows
 
 
 def _floats(data: Any) -> np.ndarray:

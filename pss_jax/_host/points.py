@@ -1,4 +1,4 @@
-"""Read the points that a user gives to `minimize`: starts, and tables of earlier evaluations."""
+"""Read the points that a user gives to `minimize`: starts, and tables of named columns."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -9,8 +9,14 @@ import numpy as np
 
 from .._problem.names import InOrder, require_known
 from .._problem.problem import Problem
-from .._problem.space import check_start, layout_of
-from .problem import as_rows
+from .._problem.space import layout_of
+
+
+def as_rows(points: Any, count: int = -1) -> np.ndarray:
+    """Flatten a stack of `count` points, or with 1 a single point."""
+    leaves = jax.tree.leaves(points)
+    count = len(leaves[0]) if count < 0 else count
+    return np.hstack([np.reshape(leaf, (count, -1)) for leaf in leaves]).astype(float)
 
 
 def read_start(problem: Problem, x0: Any, is_users: bool) -> Any:
@@ -27,7 +33,7 @@ def read_start(problem: Problem, x0: Any, is_users: bool) -> Any:
         for name, choices in (problem.categories or {}).items():
             if name in point and point[name] not in choices:
                 raise ValueError(f"x0[{name!r}] is {point[name]!r}, not one of {choices}")
-    return check_start(problem, layout_of(problem).split(read_rows(problem, points, "x0")))
+    return layout_of(problem).split(read_rows(problem, points, "x0"))
 
 
 def read_rows(problem: Problem, points: Any, option: str) -> np.ndarray:

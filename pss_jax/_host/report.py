@@ -1,18 +1,18 @@
-"""Put a run of `minimize` in SciPy's terms."""
+"""Put a run of `minimize` in SciPy's terms. Importing this takes SciPy a moment."""
 
 import collections
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from .._drivers.stopping import Status
-from .._methods.state import Optima
-from .._problem.evaluations import Evaluations
+from .._methods.state import Optima, State
 from . import steps
-from .log import in_order
-from .loop import Search, best_of
-from .points import flat_columns
-from .problem import as_rows
+from .log import best_of
+from .loop import Search
+from .points import as_rows, flat_columns
 
 _MESSAGES = {
     Status.FINISHED: "The budget of evaluations is spent.",
@@ -25,16 +25,23 @@ _MESSAGES = {
     Status.TOO_FEW_POINTS: "Fewer data points count than there are variables to fit.",
     Status.OUT_OF_TIME: "The time limit was reached.",
     Status.CALLBACK_STOPPED: "The callback stopped the search.",
+    Status.INTERRUPTED: "The run was interrupted; x is the best point until then.",
 }
-_NOTHING_FINISHED = "The time limit was reached before any evaluation had finished."
-_IN_MID_DESCENT = " It ran out before a local descent had finished at x, which may still improve."
-_NOISE_WARNING = (
-    " The objective gave two values at one point, so fun may be only a lucky draw."
-    " Pass noisy=True to get the point with the best mean."
-)
 
 
-class Calls(NamedTuple):
+class Answer(OptimizeResult):
+    def __repr__(self) -> str:
+        """SciPy prints a dict only if its keys are text."""
+
+        def printable(value: Any) -> Any:
+            if not isinstance(value, dict):
+                return value
+            return {str(name): printable(part) for name, part in value.items()}
+
+        return repr(OptimizeResult(printable(self)))
+
+
+class Record(NamedTuple):
     """Every call of the objective, in order, along a leading axis."""
 
     x: Any
@@ -57,101 +64,93 @@ class Failure(NamedTuple):
     cause: str  # "timeout", "crash" or "exception", then a colon and the details
 
 
-def so_far(search: Search) -> Any:
-    from scipy.optimize import OptimizeResult  # slow to import
-
-    log = search.log
-    cut, best = [*log.unfinished.values(), *search.apart], best_of(search.latest)
-    real = log.real_value(int(search.latest.best_evaluation))
-    error = search.latest.standard_error
+def so_far(search: Search, state: State) -> Answer:
+    """Give what a callback sees, which compiles nothing."""
+    log, best = search.log, best_of(state)
     misses = [rows for rows in (best.inequalities, best.equalities) if rows is not None]
     if best.equalities is not None:
         misses.append(-best.equalities)
     maxcv = float(np.max(np.hstack([0.0, *misses]))) if misses else best.violation
-    return OptimizeResult(
-        x=search.functions.point(best.x),
-        fun=best.value if real is None else real,
-        standard_error=None if error is None else float(error),
+    skipped = log.skipped + sum(bool(one.skipped) for one in log.pending)
+    return Answer(
+        x=search.calls.point(best.x),
+        fun=best.value,
+        standard_error=None if state.standard_error is None else float(state.standard_error),
         violation=best.violation,
         maxcv=best.violation if np.isnan(maxcv) else maxcv,
         inequalities=best.inequalities,
         equalities=best.equalities,
-        nfev=search.spent
-        + len(search.apart)
-        - log.skipped
-        - sum(bool(found.skipped) for found in cut),
-        nfail=log.failed + sum(bool(found.failure) for found in cut),
-        nit=len(log.history) + bool(log.unfinished) - 1,
+        nfev=search.spent + len(log.apart) - skipped,
+        nfail=log.failed + sum(bool(one.failure) for one in log.pending),
+        nit=log.generations + bool(log.unfinished) - 1,
     )
 
 
-def final(search: Search, errors: dict[str, Any], about_errors: str) -> Any:
-    result, searched = so_far(search), best_of(search.latest).value
-    outcome = steps.result(search.latest, search.job, search.reason)
-    status = Status(int(outcome.status))
-    if status == Status.NOT_FINITE and 0 < result.violation < np.inf:
+def final(search: Search) -> Answer:
+    answer, log = so_far(search, search.end), search.log
+    result = steps.result(search.end, search.job, search.reason)
+    status = Status(int(result.status))
+    if status == Status.NOT_FINITE and 0 < answer.violation < np.inf:
         status = Status.INFEASIBLE  # where the objective was never called, or failed
-    history = np.array(search.log.history + [searched] * bool(search.log.unfinished))
-    # A program's rounding must not show in the history either.
-    low, high = sorted([searched, result.fun])
-    history[(low <= history) & (history <= high)] = result.fun
-    too_soon = not search.spent and search.reason == Status.OUT_OF_TIME
-    message = _NOTHING_FINISHED if too_soon else _MESSAGES[status]
-    cut_short = status in (Status.FINISHED, Status.OUT_OF_TIME) and not outcome.locally_optimal
-    unfinished = (
-        cut_short and search.job.method._reads_evaluations and not search.latest.space.noisy
-    )
-    untold_noise = search.repeats.differed and not search.latest.space.noisy
-    doubtful = in_order(search.log.failures | search.log.unfinished) + search.apart
-    failed = (one for one in doubtful if one.failure)
-    failures = [Failure(search.functions.point(one.x.copy()), one.failure) for one in failed]
-    rate = 0.0 if outcome.failure_rate is None else float(outcome.failure_rate)
-    result.update(
-        success=bool(outcome.success),
-        locally_optimal=bool(outcome.locally_optimal),
-        optima=outcome.optima and _with_choices(outcome.optima, search),
-        failure_rate=None if outcome.failure_rate is None else rate,
+    answer.update(
+        success=bool(result.success),
         status=status,
-        message=message
-        + _IN_MID_DESCENT * unfinished
-        + _NOISE_WARNING * untold_noise
-        + f" At x, {rate:.0%} of the draws failed; fun is the mean of the others." * (rate > 0)
-        + _about(failures)
-        + about_errors,
-        failures=failures,
-        maximize=search.latest.space.maximize,
-        history=history,
-        compiled=search.log.compiled,
-        why_not_compiled=search.why_not_compiled,
-        evaluations=_calls(search),
-        **errors,
+        locally_optimal=bool(result.locally_optimal),
+        optima=result.optima and _with_choices(result.optima, search),
+        failure_rate=None if result.failure_rate is None else float(result.failure_rate),
+        failures=_failures(search),
+        maximize=result.maximize,
+        history=np.array(log.history + [answer.fun] * bool(log.unfinished)),
+        compiled=log.compiled,
+        evaluations=_record(search),
+        x_error=None,
+        covariance=None,
     )
-    return result
+    answer.message = " ".join(_sentences(search, answer))
+    return answer
+
+
+def _sentences(search: Search, answer: Answer) -> Iterator[str]:
+    is_noisy, status = search.job.problem.stochastic, answer.status
+    if not search.spent and search.reason == Status.OUT_OF_TIME:
+        yield "The time limit was reached before any evaluation had finished."
+    else:
+        yield _MESSAGES[status]
+    is_cut_short = status in (Status.FINISHED, Status.OUT_OF_TIME) and not answer.locally_optimal
+    if is_cut_short and search.job.method._reads_evaluations and not is_noisy:
+        yield "It ran out before a local descent had finished at x, which may still improve."
+    if search.repeats.differed and not is_noisy:
+        yield "The objective gave two values at one point, so fun may be only a lucky draw."
+        yield "Pass noisy=True to get the point with the best mean."
+    if answer.failure_rate:
+        yield f"At x, {answer.failure_rate:.0%} of the draws failed; fun is the mean of the others."
+    if answer.evaluations is not None and (lacking := answer.nfev - len(answer.evaluations.fun)):
+        yield f"The record lacks the first {lacking:,} evaluations, from before it began."
+    kinds = collections.Counter(failure.cause.partition(":")[0] for failure in answer.failures)
+    verbs = {"timeout": "timed out", "crash": "crashed"}
+    if counts := [f"{kinds[kind]:,} {verb}" for kind, verb in verbs.items() if kinds[kind]]:
+        yield f"Of the evaluations, {' and '.join(counts)}."
 
 
 def _with_choices(optima: Optima, search: Search) -> Optima:
     """Give x in the form of the answer's, with None where a category is padded."""
-    x, found = search.functions.point(as_rows(optima.x)), ~np.isnan(optima.fun)
-    if search.functions.gives_choices:
+    x, found = search.calls.point(as_rows(optima.x)), ~np.isnan(optima.fun)
+    if search.job.problem.categories and not search.calls.gives_pytrees:
         x = {name: np.where(found, a, None) if a.dtype == object else a for name, a in x.items()}
     return optima._replace(x=x)
 
 
-def _calls(search: Search) -> Calls | None:
-    if search.log.record is None:
+def _failures(search: Search) -> list[Failure]:
+    if (rows := search.log.failures()) is None:
+        return []
+    return list(map(Failure, map(search.calls.point, rows.x), rows.failure))
+
+
+def _record(search: Search) -> Record | None:
+    if not search.log.is_recorded:
         return None
-    point = search.functions.point
-    if not (
-        called := [one for one in in_order(search.log.record) + search.apart if not one.skipped]
-    ):
-        return Calls(point(np.zeros((0, search.latest.space.size))), *np.zeros((3, 0)))
-    rows = Evaluations.stacked(called)
-    constraints = np.zeros((len(called), 0)) if rows.constraints is None else rows.constraints
-    return Calls(point(rows.x), rows.value, constraints, rows.violation)
-
-
-def _about(failures: list[Failure]) -> str:
-    kinds = collections.Counter(failure.cause.partition(":")[0] for failure in failures)
-    verbs = {"timeout": "timed out", "crash": "crashed"}
-    counts = " and ".join(f"{kinds[kind]:,} {verb}" for kind, verb in verbs.items() if kinds[kind])
-    return f" Of the evaluations, {counts}." if counts else ""
+    if (rows := search.log.record()) is None:
+        return Record(search.calls.point(np.zeros((0, search.end.space.size))), *np.zeros((3, 0)))
+    rows = rows.take(~rows.skipped)
+    constraints = np.zeros((len(rows.x), 0)) if rows.constraints is None else rows.constraints
+    return Record(search.calls.point(rows.x), rows.value, constraints, rows.violation)

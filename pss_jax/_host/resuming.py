@@ -1,146 +1,95 @@
-"""Check that a checkpoint's points still have the values that it holds for them."""
+"""Keep a run's checkpoint up to date, and resume from it."""
 
-import dataclasses
 import math
-from typing import NamedTuple
+import time
+from pathlib import Path
 
 import numpy as np
 
+from .._backend.checks import number
+from .._drivers.job import Job
+from .._methods.method import Method
 from .._methods.state import State
-from .._problem.evaluations import Evaluations
-from .log import Log
-from .loop import best_of
-from .workers.evaluator import Evaluator, OutOfTime
+from . import checkpoint, same_problem, steps
+from .compiled import Compiled
+from .evaluator import Evaluator, OutOfTime
+from .log import SAMPLES, Log, best_of
 
-_RELATIVE = 1e-6  # another machine's libraries may round differently
-_ROUNDING = 100  # units in the last place of a typical value, for a sum that cancels
-_DRAWS = 3  # calls at each point before a difference is put down to a change, and not to noise
-_SCATTERS = 100  # by which a noisy value has to miss, at every point
-_OBJECTIVE, _NUMBER, _VIOLATION = "the objective", "the number of constraints", "the violation"
+_SECONDS_PER_MEGABYTE = 0.1  # between two writes, so that writing keeps to its share of the time
 
 
-class Reference(NamedTuple):
-    outcome: Evaluations
-    from_program: bool = False  # which rounds otherwise than real calls do
-    is_best: bool = False
+class Keeper:
+    """Without a path, it keeps nothing."""
 
+    def __init__(self, path: checkpoint.FilePath | None, method: Method, interval: float):
+        self._path = None if path is None else Path(path).absolute()
+        self._interval, self._due = number("checkpoint_interval", interval, 0), -math.inf
+        if self._path is not None and not self._path.parent.is_dir():
+            raise FileNotFoundError(f"the checkpoint's folder {self._path.parent} does not exist")
+        self.resumes = self._is_claimed = self._path is not None and self._path.exists()
+        self._stored = checkpoint.opened(self._path) if self._path and self.resumes else {}
+        self.method = checkpoint.resuming(self._stored, method) if self.resumes else method
 
-class Comparison(NamedTuple):
-    difference: str | None
-    best: Evaluations | None = None  # what the best point gives now
-    best_was_float64: bool = False
+    def log(self, fresh: State, job: Job, evaluator: Evaluator, any_seed: bool) -> Log:
+        """Give the log that is to be kept: the file's if there is one, or else a new one."""
+        self._job, self._evaluator, self._log = job, evaluator, Log(fresh)
+        self._facts = same_problem.facts(evaluator.calls, job.problem) if self._path else {}
+        if self._path and self.resumes:
+            self._log = self._resumed(self._path, fresh, any_seed)
+        elif self._path and isinstance(evaluator, Compiled):
+            self._log.samples = evaluator.evaluate_all(steps.ask(fresh, job.method)[:SAMPLES])
+        self._log.compiled, self._written = isinstance(evaluator, Compiled), self._progress
+        return self._log
 
+    def write_if_due(self) -> None:
+        if self._path is not None and time.monotonic() >= self._due:
+            self.write(is_last=False)
 
-def compare(state: State, log: Log, evaluator: Evaluator, population: int) -> Comparison:
-    """Evaluate the best point and some early ones again, and say what has changed."""
-    references = _references(state, log)
-    if not references:
-        return Comparison(None)
-    functions, rows = (
-        evaluator.functions,
-        np.array([reference.outcome.x for reference in references]),
-    )
-    draws: list[list[Evaluations]] = []
-    for draw in range(_DRAWS):
-        # A stochastic problem's keys follow these numbers.
+    def write(self, is_last: bool = True) -> None:
+        path, log, progress = self._path, self._log, self._progress
+        if path is None or progress == self._written:
+            return
+        if not any(progress):  # it held only a first generation that failed
+            path.unlink(missing_ok=True)
+            return
+        if not self._is_claimed and path.exists():
+            raise FileExistsError(f"another run has written {path} since this one began")
+        self._is_claimed = True
+        if is_last or self._due == -math.inf:
+            # What the run itself changes, such as a list of its calls, says nothing of the problem.
+            now = same_problem.facts(self._evaluator.calls, self._job.problem)
+            self._facts = dict(self._facts.items() & now.items())
+        if log.compiled:  # within the loop, a program may round otherwise than on resuming
+            log.samples[SAMPLES:] = self._evaluator.evaluate_all(best_of(log.state).x[None], [0])
+        arrays = log.stored() | {f"problem.{name}": fact for name, fact in self._facts.items()}
+        arrays["population"] = self._job.method.population
+        checkpoint.write(path, log.state, self.method, **arrays)
+        pause = max(self._interval, path.stat().st_size // 10**6 * _SECONDS_PER_MEGABYTE)
+        self._written, self._due = progress, time.monotonic() + pause
+
+    @property
+    def _progress(self) -> tuple[int, int]:
+        return self._log.generations, len(self._log.unfinished)
+
+    def _resumed(self, path: Path, fresh: State, any_seed: bool) -> Log:
+        state, stored = checkpoint.read(path, self._stored, fresh, self.method, self._job.method)
+        if "history" not in stored:
+            raise checkpoint.mismatch(path, "minimize did not write it")
+        if not any_seed and not np.array_equal(state.key, fresh.key):
+            raise checkpoint.mismatch(path, "its seed differs")
+        if not np.array_equal(state.start, fresh.start):  # type: ignore[arg-type]
+            raise checkpoint.mismatch(path, "its x0 differs")
+        for name, fact in self._facts.items():
+            if str(stored.get(f"problem.{name}", fact)) != fact:
+                raise checkpoint.mismatch(path, f"it differs in {name}")
+        log, population = Log.restored(state, stored), self._job.method.population
+        is_compiled = isinstance(self._evaluator, Compiled)
+        is_mixed = bool(stored.get("mixed")) or log.compiled != is_compiled
         try:
-            draws.append(evaluator.evaluate_all(rows, draw * population))
+            change = same_problem.change(log, self._evaluator, population, is_mixed)
         except OutOfTime:
             raise TimeoutError("max_time ran out before the checkpoint could be checked") from None
-        wrong = _mismatches(references, draws, log, functions.x64, state.space.noisy)
-        if not wrong and not all(outcome.hung_or_crashed for outcome in draws[-1]):
-            break
-    if all(outcome.hung_or_crashed for outcomes in draws for outcome in outcomes):
-        raise RuntimeError(
-            "the checkpoint cannot be checked, as every point that it has a value for now fails"
-            f" ({draws[0][0].failure})"
-        )
-    best = draws[-1][0] if references[0].is_best and not draws[-1][0].hung_or_crashed else None
-    if wrong and functions.returned_jax and not functions.x64:
-        # They may have been evaluated in float64, whatever the caller's setting.
-        settings = functions.settings | {"enable_x64": True}
-        in_float64 = dataclasses.replace(functions, settings=settings).evaluate(rows)
-        if not wrong.keys() & _mismatches(references, [in_float64], log, True, False).keys():
-            return Comparison(None, best, best_was_float64=best is not None and 0 in wrong)
-    return Comparison(next(iter(wrong.values()), None), best)
-
-
-def _references(state: State, log: Log) -> list[Reference]:
-    references = [Reference(sample) for sample in log.samples.values()]
-    best, number = best_of(state), int(state.best_evaluation)
-    # Under noise the best value is a mean, or a lucky draw. An earlier one is the user's word.
-    informative = math.isfinite(best.value) or 0 < best.violation < math.inf
-    if state.space.noisy or number < 0 or not informative:
-        return references
-    real = log.real_value(number)
-    value = best.value if real is None else real
-    best = best._replace(value=value if math.isfinite(value) else math.nan)
-    others = [other for other in references if not np.array_equal(other.outcome.x, best.x)]
-    return [Reference(best, log.compiled or real is not None, is_best=True), *others]
-
-
-def _mismatches(
-    references: list[Reference], draws: list[list[Evaluations]], log: Log, x64: bool, noisy: bool
-) -> dict[int, str]:
-    """Word what differs at each point. Every quantity is measured by its own size."""
-    stored = [_quantities(reference.outcome) for reference in references]
-    fresh = [
-        [_quantities(outcome) for outcome in outcomes if not outcome.hung_or_crashed]
-        for outcomes in zip(*draws, strict=True)
-    ]
-    wrong: dict[int, str] = {}
-    for name in dict.fromkeys(name for quantities in stored for name in quantities):
-        was = {i: q[name] for i, q in enumerate(stored) if fresh[i] and not _absent(q, name)}
-        now = {i: np.array([q.get(name, math.nan) for q in fresh[i]]) for i in was}
-        sizes = [value for value in was.values() if math.isfinite(value)] or [0.0]
-        typical = float(np.median(np.abs(sizes)))
-        if not log.samples:  # as in a file of an earlier version
-            first = log.history[0] if log.history and name == _OBJECTIVE else 1.0
-            typical = max(typical, abs(first) if math.isfinite(first) else 1.0)
-        scatter = max(map(_range, now.values()), default=0.0)
-        missed = []
-        for i, value in was.items():
-            is_single = not x64 or bool(np.all(_is_float32(now[i])))
-            from_program = references[i].from_program
-            eps = float(np.finfo(np.float32 if from_program and is_single else np.float64).eps)
-            # An offset that all the values share must not hide a change.
-            size = min(abs(value), _range(np.array(sizes)) or math.inf)
-            allowed = _RELATIVE * size + _ROUNDING * eps * max(typical, size) + _SCATTERS * scatter
-            if not np.isclose(now[i], value, rtol=0, atol=min(allowed, 1e300)).any():
-                missed.append(i)
-        # One outlier says nothing against a noisy function, nor does noise that seldom shows.
-        if (scatter and len(missed) < len(was)) or (noisy and name == _OBJECTIVE and not scatter):
-            continue
-        for i in missed:
-            where = "its best point" if references[i].is_best else "one of its first points"
-            change = f"{now[i][-1]:.12g}, not {was[i]:.12g}"
-            wrong.setdefault(i, f"{name} now has another value at {where}: {change}")
-    return wrong
-
-
-def _quantities(outcome: Evaluations) -> dict[str, float]:
-    quantities = {_OBJECTIVE: float(outcome.value)}
-    rows = {"inequality": outcome.inequalities, "equality": outcome.equalities}
-    for kind, values in rows.items():
-        if values is not None:
-            quantities |= {f"{kind} {i}": float(value) for i, value in enumerate(values)}
-    quantities[_NUMBER] = len(quantities) - 1
-    return quantities | {_VIOLATION: float(outcome.violation or 0)}
-
-
-def _absent(stored: dict[str, float], name: str) -> bool:
-    """Whether there is nothing to compare. Without each constraint's value their sum has to do."""
-    is_itemised = any(not math.isnan(v) for key, v in stored.items() if "equality" in key)
-    if name in (_NUMBER, _VIOLATION):
-        return is_itemised == (name == _VIOLATION)
-    return math.isnan(stored.get(name, math.nan))
-
-
-def _range(values: np.ndarray) -> float:
-    finite = values[np.isfinite(values)]
-    return float(np.ptp(finite)) if finite.size else 0.0
-
-
-def _is_float32(values: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return np.asarray(values.astype(np.float32) == values)
+        if change is not None:
+            hint = "" if state.space.noisy else " (if that is noise, pass noisy=True)"
+            raise checkpoint.mismatch(path, change + hint)
+        return log

@@ -21,7 +21,7 @@ from .._methods.state import State
 from .._problem.evaluations import Evaluations
 from .._problem.problem import Problem
 from .._problem.space import Space
-from .compiling.program import Program
+from .compiled import Program
 
 LONGEST_STRETCH = 4096  # generations in one compiled call
 # One run of a method takes less time than compiling it.
@@ -38,7 +38,7 @@ def ask(state: State, method: Method) -> np.ndarray:
     return np.asarray(_call(_ask, state, method))
 
 
-def sized(state: State, method: Method, batch: Evaluations) -> State:
+def _sized(state: State, method: Method, batch: Evaluations) -> State:
     """Make room for the residuals and the constraints, so that `tell` compiles only once."""
     sizes = told.sizes(batch, state.space)
     return _call(_resized, state, method, **sizes) if sizes else state
@@ -46,7 +46,7 @@ def sized(state: State, method: Method, batch: Evaluations) -> State:
 
 def tell(state: State, job: Job, batch: Evaluations) -> tuple[State, np.ndarray, float, int]:
     """Give the new state, its candidates, its best value and the stop rule that holds."""
-    state, batch = sized(state, job.method, batch), _for_jax(batch, state.space)
+    state, batch = _sized(state, job.method, batch), _for_jax(batch, state.space)
     state, candidates, summary = _call(_tell_and_ask, state, job.method, job.stop, batch)
     best, reason = np.asarray(summary).tolist()
     return state, np.asarray(candidates), best, int(reason)
@@ -58,6 +58,10 @@ def recall(state: State, method: Method, earlier: Evaluations) -> State:
 
 def stretch(state: State, job: Job, program: Program, until: int) -> tuple[State, list[float], int]:
     """Go on to generation `until` in one program. Give the state, the history and the stop rule."""
+    space = state.space
+    if space.residuals == 0 or (space.constrained and space.counts is None):
+        rows = jax.ShapeDtypeStruct((1, space.size), float)
+        state = _sized(state, job.method, jax.eval_shape(Program.__call__, program, rows))
     end, history, reason = _call(_generations, state, job, program, np.int32(until))
     done = int(end.generation) - int(state.generation)
     return end, np.asarray(history)[:done].tolist(), int(reason)
@@ -81,7 +85,7 @@ def _for_jax(batch: Evaluations, space: Space) -> Evaluations:
         value = np.where(excused, -np.inf if space.maximize else np.inf, value)
         violation = batch.violation
     return batch._replace(
-        value=value, violation=violation, constraints=None, skipped=None, failure=None
+        value=value, violation=violation, constraints=None, skipped=None, failure=None, number=None
     )
 
 

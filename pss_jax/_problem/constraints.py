@@ -1,7 +1,5 @@
 """Each constraint's own value: inequalities g ≤ 0 first, and then equalities h = 0."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .ranges import Range, Ranges
+from .outputs import read_constraint
 
 
 class Counts(NamedTuple):
@@ -20,34 +18,16 @@ class Counts(NamedTuple):
 def constraint_values(problem: Any, x: Any) -> tuple[Array, Array]:
     """Evaluate the inequalities and the equalities at one point, as two flat arrays."""
     inequalities, equalities = (
-        jnp.asarray([] if function is None else _flat(function, x, *problem.args), float)
-        for function in (problem.constraints, problem.equalities)
+        read_constraint(jax.tree.leaves(None if f is None else f(x, *problem.args)), jnp)
+        for f in (problem.constraints, problem.equalities)
     )
     return inequalities, equalities
 
 
-def as_ranges(problem: Any) -> Ranges:
-    if isinstance(problem.constraints, Ranges):
-        return problem.constraints
-    zero, no = np.zeros(1), np.zeros(1, bool)
-    return Ranges(
-        Range(functools.partial(_flat, function), problem.args, low, zero, no)
-        for function, low in ((problem.constraints, zero - np.inf), (problem.equalities, zero))
-        if function is not None
-    )
-
-
-def _flat(function: Callable[..., Any], *arguments: Any) -> Any:
-    leaves = jax.tree.leaves(function(*arguments))
-    xp = jnp if any(isinstance(leaf, Array) for leaf in leaves) else np
-    parts = [xp.ravel(xp.asarray(leaf)) for leaf in leaves]
-    if any(part.dtype == bool for part in parts):
-        raise TypeError("constraints must give numbers that are ≤ 0 where feasible, not booleans")
-    return xp.concatenate([xp.zeros(0), *(part.astype(float) for part in parts)])
-
-
 def count_constraints(problem: Any, x: Any) -> Counts | None:
     """Count the constraints by tracing them at a point like `x`, or give None if that fails."""
+    if problem.constraints is None and problem.equalities is None:
+        return None
     try:
         inequalities, equalities = jax.eval_shape(lambda x: constraint_values(problem, x), x)
     except Exception:  # code for ask and tell need not be JAX; a real fault shows when it is called

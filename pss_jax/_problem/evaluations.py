@@ -1,7 +1,4 @@
-"""The one record of evaluations, which evaluators give and methods, logs and checkpoints take.
-
-Worker processes get this module, so it needs no JAX.
-"""
+"""The one record of evaluations, which evaluators give and methods, logs and checkpoints take."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -30,20 +27,34 @@ class Evaluations(NamedTuple):
     skipped: Any = None  # the objective was not called, as the point is infeasible or known
     failure: Any = None  # "timeout", "crash" or "exception", then a colon and the details
     unweighed: Any = None  # the residuals before a robust loss
+    number: Any = None  # its place among the run's candidates
 
     @classmethod
     def stacked(cls, rows: Sequence["Evaluations"]) -> "Evaluations":
         """Join single evaluations, with NaN where one lacks a table that others have."""
         columns = cls(*zip(*rows, strict=True))
-        tables = {name: _table(name, getattr(columns, name)) for name in TABLES}
+        tables = {name: _table(getattr(columns, name)) for name in TABLES}
         return cls(
             np.array(columns.x),
             np.array(columns.value, float),
             np.array([violation or 0.0 for violation in columns.violation]),
             skipped=np.array(columns.skipped, bool),
-            failure=np.array([failure or "" for failure in columns.failure]),
+            failure=np.array([failure or "" for failure in columns.failure], object),
             **tables,
         )
+
+    @classmethod
+    def joined(cls, batches: Sequence["Evaluations"]) -> "Evaluations":
+        """Join rows of evaluations likewise."""
+
+        def column(parts: Sequence[Any]) -> np.ndarray | None:
+            if (known := next((part for part in parts if part is not None), None)) is None:
+                return None
+            shapes = ((len(batch.x), *known.shape[1:]) for batch in batches)
+            pairs = zip(parts, shapes, strict=True)
+            return np.concatenate([np.full(s, np.nan) if p is None else p for p, s in pairs])
+
+        return cls(*map(column, zip(*batches, strict=True)))
 
     def take(self, index: Any) -> "Evaluations":
         return Evaluations(*(None if field is None else field[index] for field in self))
@@ -63,12 +74,7 @@ def violation(inequalities: Any, equalities: Any, tolerance: Any, xp: Any) -> An
     return xp.sum(xp.maximum(excess, 0), axis=-1)
 
 
-def _table(name: str, rows: Sequence[Any]) -> np.ndarray | None:
-    shapes = {row.shape for row in rows if row is not None}
-    if len(shapes) > 1:
-        what = "objective" if name in ("residuals", "slopes") else "constraints"
-        raise ValueError(f"the {what} must give the same number of values at every point")
-    if not shapes:
+def _table(rows: Sequence[Any]) -> np.ndarray | None:
+    if (known := next((row for row in rows if row is not None), None)) is None:
         return None
-    missing = np.full(shapes.pop(), np.nan)
-    return np.array([missing if row is None else row for row in rows])
+    return np.array([np.full(known.shape, np.nan) if row is None else row for row in rows])

@@ -1,7 +1,4 @@
-"""Between a flat vector and the user's variables.
-
-Worker processes get this module, so it needs no JAX.
-"""
+"""Between a flat vector and the user's variables."""
 
 import dataclasses
 import math

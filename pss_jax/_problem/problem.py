@@ -15,7 +15,7 @@ from .._backend.pytree import static
 from . import bounds, evaluations, flattening
 from .constraints import constraint_values
 from .names import Categories
-from .ranges import Ranges
+from .outputs import read_residuals
 from .weighing import LOSSES, Weighing
 
 
@@ -90,11 +90,12 @@ class Problem:
     absolute_sigma: bool = static(default=False)
     likelihood: bool = static(default=False)
     unbounded: bool = static(default=False, init=False)  # whether some bound is infinite
+    constrained: bool = static(default=False, init=False)
 
     def __post_init__(self, integer: Any) -> None:
         for name in flattening.FUNCTIONS:
             function = getattr(self, name)
-            if function is not None and not (callable(function) or isinstance(function, Ranges)):
+            if function is not None and not callable(function):
                 raise TypeError(f"{name} must be one function of x, got {function!r}")
         if self.common_keys and not self.stochastic:
             raise ValueError(
@@ -109,6 +110,7 @@ class Problem:
         names = tuple(lower) if isinstance(lower, Mapping) else None
         vars(self).update(
             bounds.prepare(lower, upper, self.step, integer, self.log, categories),
+            constrained=self.constraints is not None or self.equalities is not None,
             categories=categories or None,
             names=tuple(self.names) if self.names and {*self.names} == {*(names or ())} else names,
             args=self.args if isinstance(self.args, tuple) else (self.args,),
@@ -150,11 +152,7 @@ class Problem:
         return weighing_of(self).weighed(self._misfits(x, key), jnp)
 
     def _misfits(self, x: Any, key: Array | None = None) -> Array:
-        parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(self._output(x, key))]
-        if not sum(part.size for part in parts):
-            raise ValueError("with least_squares, the objective must return residuals")
-        parts += [part.imag for part in parts if jnp.iscomplexobj(part)]
-        return jnp.concatenate([part.real.astype(float) for part in parts])
+        return read_residuals(jax.tree.leaves(self._output(x, key)), jnp)
 
     def _output(self, x: Any, key: Array | None) -> Any:
         if self.objective is None:
@@ -187,3 +185,16 @@ def changed(problem: Problem, **changes: Any) -> Problem:
     new = copy.copy(problem)
     vars(new).update(changes)
     return new
+
+
+def for_ask_and_tell(problem: Problem, constrained: bool, noisy: bool, gradient: bool) -> Problem:
+    """Leave out the functions, which JAX would trace, and say what their evaluations hold."""
+    return changed(
+        problem,
+        **dict.fromkeys(flattening.FUNCTIONS),
+        args=(),
+        devices=None,
+        constrained=constrained,
+        stochastic=noisy,
+        gradient=gradient,
+    )

@@ -1,4 +1,4 @@
-"""JAX's derivatives of a problem's functions, in whichever mode they allow."""
+"""The derivatives of a problem's functions: JAX's, in whichever mode they allow, or differences."""
 
 from collections.abc import Callable
 from typing import Any
@@ -28,3 +28,13 @@ def with_jacobian(
             cause = error
     message = "JAX cannot differentiate this problem, so leave out gradient"
     raise NotDifferentiable(message) from cause
+
+
+def differences(evaluate: Callable[[Any], Any], x: Any, steps: Any, most: Any, xp: Any) -> Any:
+    """Give a Jacobian by one step in each variable, backward where `most` is in the way.
+
+    `evaluate` takes rows of points.
+    """
+    moved = x[None] + xp.diag(xp.where(x + steps <= most, steps, -steps))
+    values = evaluate(xp.vstack([x, moved]))
+    return (values[1:] - values[:1]).T / (xp.diag(moved) - x)[None]

@@ -69,11 +69,10 @@ class Space:
             lower = _log_where(log, jnp.where(log, jnp.maximum(lower, least / 2), lower))
             upper = _log_where(log, upper)
         layout, structure = layout_of(problem), jax.tree.structure(problem.lower)
-        constrained = problem.constraints is not None or problem.equalities is not None
         space = cls(
             *(lower, upper, least, most, step, log, structure, layout.shapes),
             maximize=problem.maximize,
-            constrained=constrained,
+            constrained=problem.constrained,
             noisy=problem.stochastic,
             stretch=stretch,
             gradient=problem.gradient,
@@ -83,7 +82,7 @@ class Space:
         x = space.unravel(least)
         if problem.least_squares:
             space = dataclasses.replace(space, residuals=_count_residuals(problem, x))
-        if not constrained:
+        if not problem.constrained:
             return space
         tolerance = jnp.asarray(problem.equality_tolerance, float)
         return dataclasses.replace(space, tolerance=tolerance, counts=count_constraints(problem, x))

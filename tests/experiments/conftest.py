@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 
 from pss_experiments import _commands
@@ -8,7 +10,7 @@ from pss_experiments.cli import main
 def command(capsys, tmp_path, monkeypatch):
     """Run the command in this process, and give its exit code, output and errors."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_commands, "_use_compilation_cache", lambda: None)
+    monkeypatch.setattr(_commands, "_compilation_cache", contextlib.nullcontext)
 
     def run(line):
         try:

@@ -14,10 +14,10 @@ from pss_experiments.cli import BENCHMARKS
 from pss_jax import PSS, sweep
 
 OBJECTIVES = """
-import jax.numpy as jnp
-import numpy as np
+import jax, jax.numpy as jnp, numpy as np
 from pss_jax import Problem
 
+@jax.jit
 def bowl(x):
     return jnp.sum((x - 1) ** 2)
 
@@ -60,6 +60,19 @@ def test_the_main_job_in_a_process_of_its_own_fills_the_cache(tmp_path):
     assert list(figures) == ["best", "median", "mean", "worst", "time"]
     assert 2.70 < float(figures["median"]) < 9.23  # the authors' quartiles
     assert any((tmp_path / "pss-jax").iterdir())
+
+
+@pytest.mark.slow
+def test_a_damaged_entry_of_the_cache_is_mended(tmp_path):
+    def errors():
+        line = [sys.executable, "-m", "pss_experiments", "run", "sphere", "--runs", "1"]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        return subprocess.run(line, capture_output=True, env=environment, check=True).stderr
+
+    errors()
+    for entry in tmp_path.glob("jit_*"):
+        entry.write_bytes(entry.read_bytes()[:99])
+    assert errors() and not errors()
 
 
 def test_json_holds_the_sweep_that_the_flags_describe(command):
@@ -114,8 +127,8 @@ def test_the_bare_command_helps_and_knows_its_version(command):
     assert command("--version") == (0, f"pss-jax {pss_jax.__version__}\n", "")
 
 
-def test_the_papers_sizes_give_adaptive_pss_its_budget(command):
-    line = "run sphere --dim 2 --runs 1 --method AdaptivePSS --population 8 --iterations 9 --json"
+def test_a_population_is_adaptive_pss_batch(command):
+    line = "run sphere --dim 2 --runs 1 --method AdaptivePSS --population 8 --evaluations 80 --json"
     assert json.loads(command(line)[1])["method"] == "AdaptivePSS(max_evals=80, batch=8)"
 
 

@@ -2,6 +2,8 @@
 
 import csv
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -117,7 +119,7 @@ def test_a_function_gets_the_choices_that_the_flags_state(command):
 
 
 def test_named_variables_still_compile_and_reach_workers(command):
-    Path("jaxy.py").write_text("import jax.numpy as jnp\ndef f(p): return jnp.abs(p['width'] - 2)")
+    Path("jaxy.py").write_text("import jax\n@jax.jit\ndef f(p): return abs(p['width'] - 2)")
     line = f"minimize jaxy.py:f {PLATE} {BRIEFLY} --json"
     alone, shared = (json.loads(command(line + flags)[1]) for flags in ("", " --workers 2"))
     assert alone["compiled"] and alone["x"] == pytest.approx(shared["x"])
@@ -144,6 +146,13 @@ def test_workers_can_import_the_users_modules_and_change_nothing(command):
     assert (alone["x"], alone["fun"]) == (shared["x"], shared["fun"])
 
 
+def test_what_workers_print_stays_out_of_the_json(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    line = f"-m pss_experiments minimize {SCORE} {BRIEFLY} --workers 2 --json".split()
+    done = subprocess.run([sys.executable, *line], capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout)["nfev"] == done.stderr.count("simulating") == 60
+
+
 def test_the_record_holds_every_call_and_survives_a_crash(command):
     result = json.loads(command(f"{NAMED} --x0 1.5 0 1 --record whole.csv --json")[1])
     header, table = rows("whole.csv")
@@ -155,12 +164,43 @@ def test_the_record_holds_every_call_and_survives_a_crash(command):
     assert "whole.csv exists" in command(f"{NAMED} --record whole.csv")[2]
 
     Path("calls").rename("crash")
-    code, _, errors = command(line := f"{NAMED} --x0 1.5 0 1 --record parts.csv")
+    code, output, errors = command(line := f"{NAMED} --x0 1.5 0 1 --record parts.csv")
+    assert f"value    {value[:99][violation[:99] == 0].min():.12g}\n" in output
     assert code == 1 and "my.py, line 14: RuntimeError: no licence" in errors
     assert "goes on from parts.csv.npz" in errors
     assert command(line)[0] == 0
     assert Path("parts.csv").read_bytes() == Path("whole.csv").read_bytes()
     assert Path("calls").stat().st_size < 310 and not list(Path().glob("*.npz"))
+
+
+def test_a_record_replaces_only_an_earlier_part_of_itself(command):
+    line = f"{NAMED} --checkpoint run.npz --record all.csv"
+    assert command(line)[0] == command(f"{line} --evaluations 600")[0] == 0
+    before = Path("all.csv").read_bytes()
+    other = f"{NAMED} --seed 1 --checkpoint other.npz"
+    assert command(other)[0] == 0
+    code, _, errors = command(f"{other} --record all.csv")
+    assert (code, Path("all.csv").read_bytes()) == (1, before) and "not this run's" in errors
+    assert len(before.splitlines()) == 601
+
+    assert "lacks the first 300" in command(f"{other} --evaluations 330 --record late.csv")[1]
+    assert rows("late.csv")[1][:, 0].tolist() == list(range(300, 330))
+
+
+def test_files_stay_where_they_were_named_and_any_name_or_choice_can_be_read_back(command):
+    Path("model/away.py").write_text("import os\nos.chdir('model')\nf = lambda p: 1 / p['value']")
+    flags = "--categories value 1 inf --variable value_ 0 1 --variable evaluation 0 1"
+    home = Path.cwd()
+    output = command(f"minimize model/away.py:f {flags} {BRIEFLY} --record all.csv --json")[1]
+    assert json.loads(output, parse_constant=pytest.fail)["x"]["value"] == "inf"
+    assert rows(home / "all.csv")[0] == ["evaluation", "evaluation_", "value__", "value_", "value"]
+
+
+def test_the_catalogue_is_compiled_unless_it_goes_to_workers(command):
+    line = f"minimize concrete_beam {BRIEFLY} --json"
+    alone, shared = (json.loads(command(line + flags)[1]) for flags in ("", " --workers 2"))
+    assert (alone["compiled"], shared["compiled"]) == (True, False)
+    assert alone["fun"] == pytest.approx(shared["fun"])
 
 
 def test_a_time_limit_and_a_checkpoint_split_a_search(command):

@@ -339,11 +339,14 @@ def test_a_mistake_is_named_before_anything_runs(tmp_path, old, new, message):
 
 
 def test_the_papers_studies_are_sound_and_fair():
-    files = paper.select([])
+    files = paper._reproduce._select([])
     assert {int(file.stem.split("_")[1]) for file in files} == {2, 3, 4, 5, 7, 8, 9, 10}
     for study in map(read_study, files):
         assert np.all([cell.method.evaluations == study.evaluations for cell in study.cells])
-    assert [file.stem for file in paper.select(["Table 2"])] == ["table_2", "table_2_shifted"]
+    assert [file.stem for file in paper._reproduce._select(["Table 2"])] == [
+        "table_2",
+        "table_2_shifted",
+    ]
 
 
 HILL = """import jax.numpy as jnp

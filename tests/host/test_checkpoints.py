@@ -1,3 +1,5 @@
+import itertools
+import os
 import shutil
 import signal
 import zipfile
@@ -5,6 +7,7 @@ import zipfile
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from samples import sample
 from scipy.optimize import NonlinearConstraint, minimize_scalar
@@ -120,7 +123,7 @@ def test_a_state_saved_in_one_process_goes_on_in_another(tmp_path):
     assert output_of(other).strip() == str(state.x.tolist())
     np.testing.assert_allclose(state.x, pss_run(KEY, problem, method).x, rtol=1e-9)
     with np.load(tmp_path / "state", allow_pickle=False) as stored:
-        assert dict(stored)["version"] == 6
+        assert dict(stored)["version"] == 7
 
 
 @pytest.fixture
@@ -203,14 +206,17 @@ def test_a_stochastic_problem_resumes(tmp_path, common_keys):
     assert_same_result(again, first)
 
 
-@pytest.mark.parametrize("jit", [None, True])
-def test_a_float32_function_resumes_from_its_float64_program(tmp_path, jit):
+@pytest.mark.parametrize("modes", [(True, True, False, False), (False, True, True, False)])
+def test_a_float32_function_resumes_compiled_or_not(tmp_path, modes):
     rule = NonlinearConstraint(lambda x: jnp.sum(jnp.sin(x)), 1.5, np.inf)
-    options = {"objective": lambda x: bowl(jnp.asarray(x)), "constraints": rule, "jit": jit}
+    options = {
+        "objective": lambda x: jnp.sum(1e3 * jnp.cos(x / 9) ** 2 + x * x),
+        "constraints": rule,
+    }
     with jax.enable_x64(False):
-        first, again = (solve(tmp_path / "run", **options) for _ in range(2))
-    assert first.compiled
-    assert_same_result(again, first)
+        for turn, jit in enumerate(modes):
+            result = solve(tmp_path / "run", jit=jit, max_evals=200 + 10 * turn, **options)
+            assert (result.compiled, result.nfev) == (jit, 200 + 10 * turn)
 
 
 def test_a_damaged_file_is_refused_and_left_alone(finished):
@@ -225,10 +231,10 @@ def test_a_damaged_file_is_refused_and_left_alone(finished):
 
 def test_a_later_format_is_refused(finished):
     with np.load(finished) as stored:
-        arrays = dict(stored) | {"version": 7}
+        arrays = dict(stored) | {"version": 8}
     with finished.open("wb") as file:
         np.savez(file, **arrays)
-    assert_refused(finished, "format version 7.*upgrade")
+    assert_refused(finished, "format version 8.*upgrade")
 
 
 def test_a_failed_write_keeps_the_old_file(finished, monkeypatch):
@@ -238,8 +244,10 @@ def test_a_failed_write_keeps_the_old_file(finished, monkeypatch):
 
     monkeypatch.setattr(np, "savez", full_disk)
     before = finished.read_bytes()
-    with pytest.raises(OSError, match="no space"):
-        solve(finished)
+    with pytest.raises(OSError, match="no space") as raised:
+        solve(finished, method=PSS(10, 29))
+    assert raised.value.result.nfev == 201
+    assert solve(finished).nfev == 200  # which is finished, so it writes nothing
     assert finished.read_bytes() == before
     assert list(finished.parent.iterdir()) == [finished]
 
@@ -269,7 +277,7 @@ def test_files_of_format_1_still_resume(tmp_path, method):
 def test_a_budget_may_grow_but_not_shrink(tmp_path, method):
     path, problem = tmp_path / "state", Problem(bowl, [-5, -5], [5, 5])
     save_state(path, method.init(KEY, problem), method)
-    longer = checkpoint.resuming(path, method.with_budget(10_000))
+    longer = checkpoint.resuming(checkpoint.opened(path), method.with_budget(10_000))
     assert (longer.population, longer.evaluations) == (method.population, 10_000)
     assert load_state(path, problem, longer).generation == 0
     with pytest.raises(ValueError, match="its method is"):
@@ -317,9 +325,8 @@ def test_each_format_keeps_its_past_and_goes_on(tmp_path, version, method, const
     assert (result.nfev, result.success) == (method.evaluations, True)
     least = minimize_scalar(lambda a: bowl([a, 1 / a]), bounds=(1, 2)).fun if constraints else 0
     assert result.fun == pytest.approx(least, abs=2e-4)
-    assert [f.cause for f in result.failures] == ["crash: its process exited with 3"] * (
-        version > 3
-    )
+    crashes = ["crash: its process exited with 3"] * (version == 5)
+    assert [failure.cause for failure in result.failures] == crashes
 
 
 def test_a_checkpoint_behind_a_link_is_updated_where_it_lives(tmp_path):
@@ -330,3 +337,80 @@ def test_a_checkpoint_behind_a_link_is_updated_where_it_lives(tmp_path):
     minimize(lambda x: x[0] ** 2, [(-1, 1)], method=PSS(4, 5), checkpoint=link)
     assert link.is_symlink() and kept.stat().st_mode & 0o777 == 0o600
     assert len(np.load(kept)["history"]) == 6
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_large_values_elsewhere_hide_no_change_at_the_best_point(tmp_path, jit):
+    def steep(offset):
+        return lambda x: 1e15 * jnp.sum(x**2) + offset
+
+    with jax.enable_x64(False):
+        solve(tmp_path / "run", steep(0), x0=[0, 0], jit=jit)
+        assert_refused(tmp_path / "run", "best point", objective=steep(0.01), x0=[0, 0], jit=jit)
+
+
+@pytest.mark.parametrize(
+    "form", [float, lambda a: np.full(3, a), lambda a: {"data": pd.DataFrame({"y": [a]})}, str]
+)
+def test_other_args_are_refused_though_noise_hides_them(tmp_path, form):
+    def noise(x, data, rng, calls):
+        calls.append(x)
+        return rng.normal()
+
+    path, rng, calls = tmp_path / "run", np.random.default_rng(0), []
+    first, again = (solve(path, noise, args=(form(1), rng, calls), noisy=True) for _ in range(2))
+    assert_same_result(again, first)
+    assert_refused(path, r"args\[0\]", objective=noise, args=(form(2), rng, []), noisy=True)
+
+
+def test_a_noisy_answer_must_agree_with_fresh_draws(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def noisy(offset):
+        return lambda x: bowl(x) + offset + rng.normal()
+
+    options = {"method": AdaptivePSS(400, 10), "noisy": True}
+    first = solve(tmp_path / "run", noisy(0), **options)
+    for _ in range(20):
+        assert_same_result(solve(tmp_path / "run", noisy(0), **options), first)
+    assert_refused(tmp_path / "run", "best point", objective=noisy(6), **options)
+
+
+def test_choices_in_another_order_are_refused(tmp_path):
+    options = {"objective": lambda p: 0.0, "bounds": {}}
+    solve(tmp_path / "run", categories={"c": [np.sin, "b", 3]}, **options)
+    assert_refused(tmp_path / "run", "choices", categories={"c": [np.sin, 3, "b"]}, **options)
+
+
+def test_a_checkpoint_stays_where_it_was_named_and_clears_what_a_kill_left(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "scratch").mkdir()
+    (tmp_path / f".run.{'0a' * 16}").write_bytes(b"PK")
+    solve("run", lambda x: os.chdir(tmp_path / "scratch") or bowl(x))
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["run", "scratch"]
+
+
+def test_a_record_that_began_late_says_so(finished):
+    result = solve(finished, max_evals=300, record_evaluations=True)
+    assert len(result.evaluations.fun) == 100
+    assert "lacks the first 200 evaluations" in result.message
+
+
+def test_writing_keeps_in_proportion_to_a_records_length(tmp_path, monkeypatch):
+    written, clock, savez = [], itertools.count(), np.savez
+
+    def counted(file, **arrays):
+        savez(file, **arrays)
+        written.append(file.tell())
+
+    monkeypatch.setattr(np, "savez", counted)
+    monkeypatch.setattr("time.monotonic", lambda: next(clock) / 1e4)  # quick evaluations
+    options = {"bounds": [(0, 1)] * 500, "record_evaluations": True, "checkpoint_interval": 0.1}
+    solve(tmp_path / "run", method=PSS(100, 99), **options)
+    assert sum(written) < 4 * written[-1]
+
+
+def test_a_file_that_another_run_has_written_meanwhile_is_left_alone(tmp_path):
+    with pytest.raises(FileExistsError, match="another run") as raised:
+        solve(tmp_path / "run", lambda x: (tmp_path / "run").write_text("theirs"))
+    assert ((tmp_path / "run").read_text(), raised.value.result.nfev) == ("theirs", 1)

@@ -122,14 +122,16 @@ def test_named_scaled_and_stepped_variables_are_maximised(xp):
     bounds = {"rate": (1e-6, 1), "layers": (1, 8), "drop": ([0, 0], 0.5)}
     scales = {"log": ["rate"], "integrality": {"layers": True}, "step": {"drop": 0.125}}
     few = {"type": "ineq", "fun": lambda p: 2.5 - p["layers"]}
-    result = minimize(score, bounds, method=PSS(10, 199), maximize=True, constraints=few, **scales)
+    result = minimize(
+        score, bounds, method=PSS(10, 199), maximize=True, constraints=few, jit=xp is jnp, **scales
+    )
     assert list(result.x) == list(bounds)
     assert (result.x["layers"], result.x["drop"].tolist()) == (2, [0.25, 0.25])
     assert result.x["rate"] == pytest.approx(1e-3, rel=0.1)
     assert (result.compiled, result.fun) == (xp is jnp, score(result.x))
 
 
-@pytest.mark.parametrize("jit", [None, False])
+@pytest.mark.parametrize("jit", [True, False])
 def test_a_problem_gives_the_run_of_pss_run(jit):
     problem = Problem(
         lambda p, c: -jnp.sum((p["b"] - c) ** 2) - p["a"],
@@ -153,7 +155,7 @@ def test_a_problem_gives_the_run_of_pss_run(jit):
 def test_the_record_holds_every_evaluation(xp):
     rule = optimize.NonlinearConstraint(lambda x: x * 2, 1, np.inf)
     options = {"method": SMALL, "constraints": rule, "record_evaluations": True}
-    result = minimize(lambda x: xp.sum(x**2), BOX, **options)
+    result = minimize(lambda x: xp.sum(x**2), BOX, jit=xp is jnp, **options)
     x, fun, constraints, violation = result.evaluations
     assert (len(x), result.compiled) == (200, xp is jnp)
     np.testing.assert_allclose(fun, (x**2).sum(axis=1))
@@ -184,11 +186,11 @@ def test_the_record_survives_a_crash_and_spares_its_evaluations(tmp_path):
 
 def test_a_finished_checkpoint_goes_on_with_a_larger_budget(tmp_path):
     with jax.enable_x64(False):
-        options = {"method": SMALL, "checkpoint": tmp_path / "run"}
+        options = {"method": SMALL, "checkpoint": tmp_path / "run", "jit": True}
         first, again, longer = (
             minimize(lambda x: jnp.sum(jnp.cos(x)), BOX, max_evals=budget, **options)
             for budget in (200, 200, 400)
         )
-    assert (again.fun, again.compiled, again.why_not_compiled) == (first.fun, True, None)
+    assert (again.fun, again.compiled) == (first.fun, True)
     assert (longer.nfev, longer.compiled) == (400, True)
     np.testing.assert_allclose(longer.history[:20], first.history, rtol=1e-6)

@@ -1,6 +1,7 @@
 """`curve_fit` against SciPy's, which is started at the truth."""
 
 import math
+import os
 import shutil
 from pathlib import Path
 
@@ -194,3 +195,53 @@ def test_a_checkpoint_that_a_release_wrote_goes_on(tmp_path):
     y = 2 * T + np.cos(9 * T)
     pcov = curve_fit(lambda t, a, b: a * t + b, T, y, [1, 1], **options)[1]
     np.testing.assert_allclose(pcov, np.polyfit(T, y, 1, cov=True)[1], rtol=1e-6)
+
+
+def test_maxfev_is_only_a_cap():
+    def count(**options):
+        calls = []
+        curve_fit(lambda t, a: calls.append(a) or a * t, T, T + DATA, bounds=(0, 5), **options)
+        return len(calls)
+
+    assert count(max_evals=2019, maxfev=10**12) == count(max_evals=2019) <= 2019
+    assert count(max_nfev=2019) == count(max_evals=2019)
+
+
+def test_a_model_may_be_undefined_in_places_but_its_own_mistake_comes_through():
+    def root(t, k):
+        if k < 0:
+            raise ValueError("in any words")
+        return math.sqrt(k) * t
+
+    assert curve_fit(root, T, 2 * T, bounds=(-9, 9), max_evals=2019)[0] == pytest.approx(4)
+    with pytest.raises(ValueError, match="broadcast"):
+        curve_fit(lambda t, k: k * t + t[1:], T, 2 * T, bounds=(-9, 9), max_evals=2019)
+
+
+def test_under_a_timeout_no_call_is_made_in_this_process():
+    home = os.getpid()
+
+    def line(t, slope):
+        assert os.getpid() != home
+        return slope * t
+
+    found = curve_fit(line, T, T + DATA, bounds=(0, 5), max_evals=300, timeout=60)
+    assert_as_scipy(found, lambda t, slope: slope * t, T, T + DATA)
+
+
+def test_a_transposed_jac_is_refused():
+    with pytest.raises(ValueError, match=r"jac must give shape \(40, 2\)"):
+        curve_fit(lambda t, a, b: a * t + b, T, DATA, jac=lambda t, a, b: np.array([t, t**0]))
+
+
+def test_a_checkpoint_hides_no_rival_and_refuses_other_data(tmp_path):
+    options = {
+        "bounds": (BOUNDS[0], [10, 5, 55]),
+        "max_evals": 2019,
+        "checkpoint": tmp_path / "fit",
+    }
+    for _ in range(2):
+        with pytest.warns(scipy.optimize.OptimizeWarning, match="about as well"):
+            curve_fit(ringing, T, DATA, **options)
+    with pytest.raises(ValueError, match="another problem"):
+        curve_fit(ringing, T, DATA + 1e-9, **options)

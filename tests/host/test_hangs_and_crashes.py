@@ -116,7 +116,7 @@ def test_among_hangs_and_crashes_no_finished_evaluation_is_lost(tmp_path, worker
     ],
     ids=["signal", "exit"],
 )
-def test_a_crash_within_a_chunk_costs_only_its_own_point(tmp_path, trouble, cause):
+def test_a_crash_costs_only_its_own_point(tmp_path, trouble, cause):
     x0 = np.random.default_rng(0).random((18, 2))
     x0[13] = BAD
     rule = {"type": "ineq", "fun": lambda x: x[1]}
@@ -164,7 +164,7 @@ def test_max_time_ends_a_stuck_run_and_keeps_what_finished(tmp_path, workers, mo
         return time.monotonic() + 1e6 * (is_stuck and count_kept() == 5)
 
     fake = type("time", (), {"monotonic": clock})
-    monkeypatch.setattr("pss_jax._host.workers.deadline.time", fake)
+    monkeypatch.setattr("pss_jax._host.evaluator.time", fake)
     options = {"x0": [BAD, GOOD], "method": SMALL, "checkpoint": tmp_path / "run"}
     count = 2 if workers == 4 else workers
     result = minimize(simulator(tmp_path, hanging()), BOX, workers=count, max_time=200, **options)
@@ -255,14 +255,14 @@ def test_a_dask_cluster_changes_nothing(client):
     assert solve(None) == solve(client) == solve(client.get_executor()) == solve(client.map)
 
 
-def test_dask_gets_a_changed_setting_or_warns(client, tmp_path, monkeypatch):
+def test_dask_gets_a_changed_setting_or_is_refused(client, tmp_path, monkeypatch):
     (tmp_path / "on_dask.py").write_text("TARGET = 0.0\ndef loss(x): return abs(x[0] - TARGET)")
     client.upload_file(str(tmp_path / "on_dask.py"))
     monkeypatch.syspath_prepend(tmp_path)
     import on_dask
 
     on_dask.TARGET = 3.0
-    with pytest.warns(RuntimeWarning, match="on_dask.TARGET"):
+    with pytest.raises(ValueError, match="on_dask:TARGET"):
         minimize(on_dask.loss, BOX, method=PSS(2, 0), workers=client)
     result = minimize(on_dask.loss, BOX, method=PSS(2, 1), workers=client, timeout=60)
     assert result.fun == on_dask.loss(result.x)

@@ -22,7 +22,7 @@ def residuals(p, xp=np):
     ("function", "options"),
     [
         (residuals, {}),
-        (lambda p: residuals(p, jnp), {}),
+        (lambda p: residuals(p, jnp), {"jit": True}),
         (lambda p: residuals(p.T[..., None]), {"vectorized": True}),
         (lambda p: np.nan if p[1] < 0 else [residuals(p)[:5], residuals(p)[5:]], {}),
         (residuals, {"constraints": {"type": "ineq", "fun": sum}, "keep_feasible": True}),

@@ -1,5 +1,7 @@
 """The front door: SciPy's conventions, and any Python callable."""
 
+import functools
+import pickle
 import subprocess
 import sys
 import time
@@ -10,7 +12,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from pss_jax import PSS, AdaptivePSS, Problem, Status, minimize, pss_run
+from pss_jax import PSS, AdaptivePSS, Islands, LocalBestPSS, Problem, Status, minimize, pss_run
 
 BOX = [(-5, 5), (0, 10)]
 SMALL = PSS(10, 19)
@@ -49,7 +51,7 @@ def test_host_and_compiled_runs_equal_pss_run():
 
     problem = Problem(objective, *np.transpose(BOX), args=(2.0,))
     expected = pss_run(jax.random.key(3), problem, SMALL)
-    for jit, compiled in (None, True), (True, True), (False, False):
+    for jit, compiled in (None, False), (True, True):
         result = minimize(objective, BOX, args=(2.0,), method=SMALL, seed=3, jit=jit)
         assert result.compiled == compiled
         np.testing.assert_allclose(result.history, expected.history, rtol=1e-9)
@@ -62,15 +64,16 @@ def test_compiled_calls_share_a_program_but_never_a_stale_one(caplog):
     def objective(x, centre, power):
         return jnp.sum((x - centre) ** power) + offset
 
-    minimize(objective, BOX, args=(np.ones(2), 2), method=SMALL)
+    solve = functools.partial(minimize, objective, method=SMALL, jit=True)
+    solve(BOX, args=(np.ones(2), 2))
     with jax.log_compiles():
-        result = minimize(objective, [(0, 4)] * 2, args=(np.full(2, 3.0), 2), method=SMALL, seed=1)
+        result = solve([(0, 4)] * 2, args=(np.full(2, 3.0), 2), seed=1)
         assert "_generations" not in caplog.text
         np.testing.assert_allclose(result.x, 3, atol=0.1)
         offset = 7.0
-        assert minimize(objective, BOX, args=(np.ones(2), 2), method=SMALL).fun > 7
+        assert solve(BOX, args=(np.ones(2), 2)).fun > 7
         assert "_generations" not in caplog.text
-        assert minimize(objective, BOX, args=(np.ones(2), 4), method=SMALL).compiled
+        assert solve(BOX, args=(np.ones(2), 4)).compiled
         assert "_generations" in caplog.text
 
 
@@ -79,12 +82,6 @@ def test_functions_that_differ_only_in_the_argument_they_use_do_not_share_a_prog
         compiled = minimize(objective, BOX, (1.0, 3.0), method=SMALL, jit=True)
         on_host = minimize(objective, BOX, (1.0, 3.0), method=SMALL, jit=False)
         np.testing.assert_allclose(compiled.x, on_host.x, rtol=1e-9)
-
-
-def test_jax_only_code_is_compiled():
-    result = minimize(lambda x: bowl(x.at[0].add(3)), BOX, method=SMALL)
-    assert result.compiled
-    assert result.x[0] == pytest.approx(-2, abs=0.2)
 
 
 class Counter:
@@ -106,12 +103,6 @@ def test_side_effects_happen_for_every_evaluation(tmp_path):
     assert not minimize(counter, BOX, method=SMALL).compiled
     assert not minimize(logging, BOX, method=SMALL).compiled
     assert counter.calls == len(log.read_text()) == 200
-
-
-@pytest.mark.parametrize("source", [np.random.default_rng(0), np.random], ids=["own", "global"])
-def test_randomness_is_never_frozen(source):
-    result = minimize(lambda x: 0 * jnp.sum(x) + source.random(), BOX, method=SMALL)
-    assert not result.compiled
 
 
 def test_a_subprocess_can_be_the_objective():
@@ -175,7 +166,12 @@ def test_scipys_constraints(constraints):
 def test_constraints_and_integers_compile_too():
     above = {"type": "ineq", "fun": lambda x: x[0] - 2.5}
     result = minimize(
-        lambda x: jnp.sum((x - 1.3) ** 2), BOX, method=SMALL, integrality=[1, 0], constraints=above
+        lambda x: jnp.sum((x - 1.3) ** 2),
+        BOX,
+        method=SMALL,
+        integrality=[1, 0],
+        constraints=above,
+        jit=True,
     )
     assert result.compiled
     assert result.x[0] == 3
@@ -241,8 +237,9 @@ def test_the_progress_bar_counts_evaluations(jit, capsys):
         ({"x0": [0, 11]}, r"x0\[1\]: must lie within the bounds"),
         ({"fun": lambda x: x}, r"a scalar, got shape \(2,\)"),
         ({"fun": lambda x: None}, "a scalar, got None"),
-        ({"vectorized": True}, r"shape \(10,\), got shape \(\)"),
+        ({"vectorized": True}, r"each of 10 rows, got shape \(\)"),
         ({"max_evals": 0}, "max_evals must be at least 1"),
+        ({"fun": Problem(bowl, 0, 1)}, "leave out bounds"),
         ({"method": PSS}, r"an instance such as PSS\(\)"),
         ({"timeout": 0}, "timeout must be a positive number"),
         ({"timeout": 1, "jit": True}, "cannot go with jit=True"),
@@ -263,3 +260,70 @@ def test_the_progress_bar_counts_evaluations(jit, capsys):
 def test_mistakes_are_named(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         minimize(**{"fun": bowl, "bounds": BOX, "method": SMALL} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("patience", lambda: {"patience": 10**30}),
+        ("max_evals", lambda: {"max_evals": 10**400}),
+        ("max_evals", lambda: {"max_evals": np.inf}),
+        ("target", lambda: {"target": -(10**400)}),
+        ("timeout", lambda: {"timeout": 10**400}),
+        ("workers", lambda: {"workers": 10**30}),
+        ("elite", lambda: {"method": LocalBestPSS(elite=10**12)}),
+        ("elite", lambda: {"method": LocalBestPSS(elite=2 * 10**9), "bounds": BOX * 500}),
+        ("interval", lambda: {"method": Islands([SMALL], interval=10**20)}),
+    ],
+)
+def test_an_absurd_setting_is_named(name, options):
+    with pytest.raises(ValueError, match=name):
+        minimize(bowl, **{"bounds": BOX, "method": SMALL} | options())
+
+
+def test_a_result_prints_and_pickles_whatever_its_variables_are_called():
+    result = minimize(lambda p: sum(p.values()), {(0, 1): (0, 1), 2: (0, 1)}, method=PSS(4, 1))
+    assert "(0, 1): 0." in str(result)
+    assert pickle.loads(pickle.dumps(result)).x == result.x
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit, ZeroDivisionError])
+@pytest.mark.parametrize("finished", [3, 20, 27])
+def test_an_exception_holds_the_result_until_then(error, finished):
+    values = []
+
+    def fragile(x):
+        if len(values) == finished:
+            raise error
+        values.append(bowl(x))
+        return values[-1]
+
+    with pytest.raises(error) as raised:
+        minimize(fragile, BOX, method=SMALL, record_evaluations=True)
+    result = raised.value.result
+    assert (result.nfev, result.success, result.status) == (finished, False, Status.INTERRUPTED)
+    assert result.fun == min(values) == bowl(result.x)
+    assert result.evaluations.fun.tolist() == values
+
+
+def test_so_does_one_from_a_callback_or_from_an_output_of_another_size():
+    with pytest.raises(ZeroDivisionError) as raised:
+        minimize(bowl, BOX, method=SMALL, callback=lambda x: 1 / 0, jit=True)
+    assert raised.value.result.nfev == 10
+    sizes = iter([2] * 14 + [3])
+    with pytest.raises(ValueError, match="same number of values") as raised:
+        minimize(lambda x: np.resize(x, next(sizes)), BOX, method=SMALL, least_squares=True)
+    assert raised.value.result.nfev == 14
+
+
+@pytest.mark.parametrize(
+    "jac",
+    [np.ones((2, 3)), np.ones(6), {"a": np.ones((3, 2))}],
+    ids=["transposed", "flat", "misnamed"],
+)
+def test_a_jac_of_the_wrong_shape_is_refused(jac):
+    def residuals(p):
+        return np.append(p["w"], 1)
+
+    with pytest.raises(ValueError, match="jac"):
+        minimize(residuals, {"w": ([0, 0], 1)}, least_squares=True, jac=lambda p: jac)

@@ -2,6 +2,7 @@
 
 import shutil
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -57,9 +58,12 @@ def test_a_state_keeps_its_best_point_and_goes_on(version):
 
 def test_other_stages_begin_again_from_the_best_point(tmp_path, monkeypatch):
     problem, method = Problem(lambda x: (x - 1) @ (x - 1), [-5] * 2, [5] * 2), AdaptivePSS(100)
-    state = jax.jit(pss_step)(method.init(KEY, problem), problem, method)
-    monkeypatch.setattr(checkpoint, "REVISION", 0)
-    save_state(tmp_path / "state", state, method)
+    fresh = method.init(KEY, problem)
+    save_state(tmp_path / "state", state := jax.jit(pss_step)(fresh, problem, method), method)
+    chex.assert_trees_all_equal(
+        load_state(tmp_path / "state", problem, method).memory, state.memory
+    )
+    monkeypatch.setattr(checkpoint, "REVISION", checkpoint.REVISION + 1)
     loaded = load_state(tmp_path / "state", problem, method)
     assert (loaded.fun, loaded.generation) == (state.fun, 1)
-    assert state.memory.begun and not loaded.memory.begun
+    chex.assert_trees_all_equal(loaded.memory, fresh.memory)

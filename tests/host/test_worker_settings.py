@@ -3,10 +3,12 @@
 import functools
 import importlib
 import multiprocessing
+import random
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 
@@ -45,6 +47,15 @@ def loss(x):
     assert OWNER == f"run-{os.getpid()}" and FOLDER == pathlib.Path(SCRATCH.name)
     parts = DATA.sum(), OPTIONS["shift"], Part().weight(), helper(x), patched(), constant()
     return (x[0] - TARGET) ** 2 + sum(parts) + knobs.GAIN + late.BIAS
+
+def draw(x):
+    import jax
+    return float(jax.random.uniform(jax.random.key(0)))
+
+SEEDED = np.random.default_rng(1)
+
+def noise(x, *generators):
+    return [generator.random() for generator in (*generators, SEEDED)]
 """
 OPTIONS = {"bounds": [(-5, 5)], "method": PSS(4, 1)}
 
@@ -79,18 +90,38 @@ def test_a_file_edited_since_its_import_changes_nothing(model, tmp_path):
     assert result.fun == (result.x[0] - 1) ** 2
 
 
-def test_a_setting_that_cannot_be_sent_is_named(model):
-    model.ENGINE, original = threading.Lock(), model.patched
-    model.patched = functools.wraps(original)(lambda: original() + 1)
-    with pytest.warns(RuntimeWarning, match="is different in the workers") as caught:
+@pytest.mark.parametrize("name", ["ENGINE", "patched"])
+def test_a_setting_that_cannot_be_sent_is_refused(model, name):
+    original = model.patched
+    values = {
+        "ENGINE": threading.Lock(),
+        "patched": functools.wraps(original)(lambda: original() + 1),
+    }
+    setattr(model, name, values[name])
+    with pytest.raises(ValueError, match=f"model:{name} is different in the workers"):
         minimize(model.loss, timeout=60, **OPTIONS)
-    assert {str(w.message).split()[0] for w in caught} == {"model.ENGINE", "model.patched"}
 
 
-def test_a_users_pool_is_warned_of_a_difference_and_only_of_that(model):
+def test_a_users_pool_computes_the_callers_function_or_is_refused(model):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        same = minimize(model.loss, workers=pool, **OPTIONS)
+        for workers in pool, lambda task, jobs: list(pool.map(task, jobs)):
+            same = minimize(model.loss, workers=workers, **OPTIONS)
         np.testing.assert_array_equal(same.history, minimize(model.loss, **OPTIONS).history)
         model.TARGET = 3.0
-        with pytest.warns(RuntimeWarning, match="^model.TARGET: not the same in the workers"):
+        with pytest.raises(ValueError, match=r"^model:TARGET: not the same in the workers"):
             minimize(model.loss, workers=pool, **OPTIONS)
+
+        offset = jax.config.jax_random_seed_offset
+        jax.config.update("jax_random_seed_offset", 5)
+        try:
+            assert minimize(model.draw, workers=pool, **OPTIONS).fun == model.draw(None)
+        finally:
+            jax.config.update("jax_random_seed_offset", offset)
+
+        generators = np.random.default_rng(0), np.random.RandomState(0), random.Random(0)
+        rule = {"type": "ineq", "fun": model.noise, "args": generators}
+        options = OPTIONS | {"constraints": rule, "record_evaluations": True}
+        for workers in pool, 2:
+            runs = [minimize(sum, workers=workers, **options) for _ in range(2)]
+            draws = np.vstack([run.evaluations.constraints for run in runs])
+            assert len(np.unique(draws)) == draws.size == 16 * 4

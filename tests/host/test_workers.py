@@ -91,3 +91,35 @@ def test_a_worker_has_the_callers_settings_and_loses_neither_output_nor_errors(c
         with pytest.raises(RuntimeError, match=r"(?s)TwoPartsError: code 7 in setup.*at x ="):
             minimize(cost, [(-1, 1)], method=PSS(4, 1), timeout=60)
         assert f"drew {draw()}" in capfd.readouterr().out
+
+
+def test_a_worker_that_imports_jax_late_has_the_whole_config():
+    def cost(x):
+        import jax
+
+        settings = "numpy_rank_promotion", "numpy_dtype_promotion", "traceback_in_locations_limit"
+        raise LookupError([jax.config.values[f"jax_{name}"] for name in settings])
+
+    with pytest.raises(LookupError) as raised:
+        minimize(cost, [(-1, 1)], method=PSS(1, 0), timeout=60)
+    assert raised.value.args[0] == ["raise", "strict", 0]  # as in conftest.py
+
+
+def test_slow_evaluations_after_quick_ones_outlive_a_stuck_one(tmp_path, monkeypatch):
+    def cost(x):
+        if (tmp_path / "slow").exists():
+            calls = len(list(tmp_path.glob("call*")))
+            (tmp_path / f"call {calls}").touch()
+            time.sleep(600 if calls == 2 else 0.1)
+        return x[0]
+
+    def slow_down(intermediate_result):
+        if intermediate_result.nit == 2:
+            (tmp_path / "slow").touch()
+
+    monkeypatch.setattr("pss_jax._host.workers.pools._QUICK", 99)
+    monkeypatch.setattr("pss_jax._host.workers.pools._TIME_TO_START", 0)
+    is_stuck = property(lambda self: (tmp_path / "call 2").exists())
+    monkeypatch.setattr("pss_jax._host.evaluator.Evaluator.is_late", is_stuck)
+    result = minimize(cost, [(0, 1)], method=PSS(6, 9), timeout=900, callback=slow_down)
+    assert (result.nfev, result.nfail) == (18 + 2, 0)

@@ -1,5 +1,5 @@
 """The paper's experiments, from the study files in this folder."""
 
-from ._reproduce import reproduce, select
+from ._reproduce import reproduce
 
-__all__ = ["reproduce", "select"]
+__all__ = ["reproduce"]

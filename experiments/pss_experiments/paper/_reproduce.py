@@ -21,11 +21,11 @@ def reproduce(names: Sequence[str], out: Path, *, progress: bool | None = None) 
     """Run the named experiments, or all, each into its own folder under `out`.
 
     Args:
-        names: as for `select`.
+        names: such as "section_3_1" or "table_2"; none means all.
         out: the folder for the results.
         progress: show a bar; None shows it only for long work on a terminal.
     """
-    for file in select(names):
+    for file in _select(names):
         from .. import plots
 
         run = functools.partial(run_study, file, out / file.stem, progress=progress)
@@ -38,12 +38,8 @@ def reproduce(names: Sequence[str], out: Path, *, progress: bool | None = None) 
             print(run().digest(), "", sep="\n", flush=True)
 
 
-def select(names: Sequence[str]) -> list[Path]:
-    """Find the study files. "2", "table2" and "Table 2" all mean table_2 and table_2_shifted.
-
-    Args:
-        names: such as "section_3_1" or "table_2"; none means all.
-    """
+def _select(names: Sequence[str]) -> list[Path]:
+    """Find the study files. "2", "table2" and "Table 2" all mean table_2 and table_2_shifted."""
     files = sorted(
         Path(__file__).parent.glob("*.toml"),
         key=lambda f: (int(_words(f.stem)[0]) * ("table" in f.stem), f.stem),

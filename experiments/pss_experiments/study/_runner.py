@@ -55,10 +55,11 @@ def run_study(
     Returns:
         The `study`, the `comparison` of its methods, and the `folder`. `digest()` sums them up.
     """
-    study = read_study(Path(file))
+    file, out = Path(file), Path(out).absolute()  # the user's code may change the directory
+    study = read_study(file)
     from . import report  # needs an extra, which should be missed before the work and not after
 
-    store = Store(Path(out), study)
+    store = Store(out, study)
     study, results = store.study, []
     look = {"disable": None, "delay": 2} if progress is None else {"disable": not progress}
     with jax.enable_x64(study.precision == "float64"):
@@ -93,7 +94,7 @@ def _run_cell(study: Study, cell: Cell) -> Runs:
     began = time.perf_counter()
     with study.active(cell):
         solved = cell.loaded.solve(cell.seed, cell.method, study.runs, history=True)
-    result, compiled = solved.result, np.array(solved.why_not_compiled is None)
+    result, compiled = solved.result, np.array(solved.compiled)
     seconds = np.array(time.perf_counter() - began)
     population, last = cell.method.population, cell.method.iterations + 1
     spread = [space(1, last, _HISTORY_POINTS) for space in (np.linspace, np.geomspace)]

@@ -98,8 +98,8 @@ def read_study(path: Path) -> Study:
 
 
 def _build(table: dict[str, Any], precision: str, path: Path) -> Study:
-    runs = check_whole("runs", table.get("runs", 30), 1)
-    seed = check_whole("seed", table.get("seed", 0), 0)
+    runs = check_whole("runs", table.get("runs", 30), 1, 2**63)
+    seed = check_whole("seed", table.get("seed", 0), 0, np.inf)
     problem_rows, method_rows = _expand(table, "problems"), _expand(table, "methods")
     if len(problem_rows) * len(method_rows) > _MOST_CELLS:
         raise ValueError(f"a study is limited to {_MOST_CELLS:,} cells")

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pss_jax.extend import replacing
+
 from .. import _environment
-from .._files import write_whole
 from .._tables import inert
 from . import _manifest
 from .spec import Cell, Study
@@ -75,13 +76,13 @@ class Store:
 
     def save(self, index: int, runs: Runs) -> None:
         self._note_late_imports(self.study.cells[index])
-        file = io.BytesIO()
-        np.savez(file, format_version=_manifest.FORMAT_VERSION, **runs._asdict())
-        write_whole(self.folder / self._cell_file(index), file.getvalue())
+        with replacing(self.folder / self._cell_file(index)) as file:
+            np.savez(file, format_version=_manifest.FORMAT_VERSION, **runs._asdict())
 
     def write(self, name: str, text: str) -> None:
         (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-        write_whole(self.folder / name, text.encode())
+        with replacing(self.folder / name) as file:
+            file.write(text.encode())
 
     def _note_late_imports(self, cell: Cell) -> None:
         """Add the files that the user's functions imported only when they were called."""

@@ -7,39 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend.checks import number
-from ..calls import Functions
+from ..._backend.checks import number, whole
+from ..calls import Calls
+from ..evaluator import Evaluator, InThisThread
 from .dask import OnDask
-from .deadline import Deadline
-from .evaluator import Evaluator, InThisThread
-from .package import Package
-from .pools import OnExecutor, OnMap
-from .processes import Processes
+from .pools import OnExecutor, OnMap, Processes
 
 
-def evaluator_for(
-    functions: Functions, workers: Any, timeout: float | None, deadline: Deadline
-) -> Evaluator:
+def evaluator_for(calls: Calls, workers: Any, timeout: float | None, has_end: bool) -> Evaluator:
+    """`has_end` says that there is a `max_time`."""
     seconds = math.inf if timeout is None else number("timeout", timeout, 0)
     if seconds == 0:
         raise ValueError("timeout must be a positive number of seconds, or None")
-    owner = _owner(workers)
     if workers is None or workers == 1:
-        if timeout is None:
-            return InThisThread(functions, deadline)
-        workers = 1
-    elif _would_fork(owner):
+        return InThisThread(calls) if timeout is None else Processes(calls, 1, seconds)
+    # Behind a `map` there may be an executor or a client, which can do more than that.
+    is_map = getattr(workers, "__name__", None) == "map"
+    owner = getattr(workers, "__self__", workers) if is_map else workers
+    if _would_fork(owner):
         workers = owner._max_workers
         _warn(
             f"workers={workers} stands in for this ProcessPoolExecutor, since a process forked from"
             " JAX's threads can hang. Pass that number, or give the pool the spawn context."
         )
     if isinstance(workers, int | np.integer) and (workers > 0 or workers == -1):
-        return Processes(functions, deadline, Package(functions), _count(int(workers)), seconds)
-    if hasattr(owner, "get_executor"):
-        return OnDask(functions, deadline, owner.get_executor(), seconds)
+        import loky
+
+        count = loky.cpu_count() if workers == -1 else whole("workers", workers, 1)
+        return Processes(calls, count, seconds)
+    owner = owner.get_executor() if hasattr(owner, "get_executor") else owner
     if type(owner).__name__ == "ClientExecutor":
-        return OnDask(functions, deadline, owner, seconds)
+        return OnDask(calls, owner, seconds, has_end)
     if not callable(mapper := getattr(workers, "map", workers)):
         raise ValueError(
             "workers must be a positive number, -1 for every core, a map function or an executor,"
@@ -48,23 +46,11 @@ def evaluator_for(
     cannot, remedy = "these workers cannot end an evaluation", "pass workers=N or a Dask Client"
     if seconds < math.inf:
         raise ValueError(f"{cannot}, so they cannot keep a timeout: {remedy}")
-    if deadline.is_set:
+    if has_end:
         _warn(f"{cannot}, so one that hangs will outlast max_time: {remedy}")
     if isinstance(owner, Executor) and type(owner).submit is not Executor.submit:
-        return OnExecutor(functions, deadline, owner)
-    return OnMap(functions, deadline, mapper)
-
-
-def _owner(workers: Any) -> Any:
-    """Find the executor or client behind its `map`, since it can do more than that."""
-    is_map = getattr(workers, "__name__", None) == "map"
-    return getattr(workers, "__self__", workers) if is_map else workers
-
-
-def _count(workers: int) -> int:
-    import loky
-
-    return int(loky.cpu_count()) if workers == -1 else workers
+        return OnExecutor(calls, owner)
+    return OnMap(calls, mapper)
 
 
 def _would_fork(workers: Any) -> bool:

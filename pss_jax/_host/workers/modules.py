@@ -1,109 +1,100 @@
 """Find the settings in modules that a function reads, and compare them between processes.
 
 Another process imports a module afresh, so it misses what was assigned since, and sees a file
-that was edited since. Worker processes get this module, so it needs no JAX.
+that was edited since. Pickling the modules by value would not do: it fails on a lock, shares each
+process's own files, and misses a cached function or a late import.
+
+A setting is named like "model:TARGET", "model:Part.mass" or "model:loss.__code__".
 """
 
+import collections
 import contextlib
+import dataclasses
 import dis
-import functools
 import gc
-import hashlib
 import importlib.machinery
 import os
+import pickle
+import random
 import re
 import stat
 import sys
 import tempfile
 import types
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
+from ..digests import digest
+
 _MOST_OBJECTS = 200_000
-_DEEPEST = 20
-_NOT_SEARCHED = {"jax", "jaxlib", "numpy", "scipy", "pss_jax", "pss_functions"}
+_NOT_SEARCHED = {"jax", "jaxlib", "numpy", "scipy", "pss_jax", "pss_functions", "pss_experiments"}
 _NOT_SEARCHED |= {"_pytest"}  # which it adds to every `assert`, and which leads everywhere
 # The standard library's other objects are files, locks, loggers and such: each process's own.
 _DATA_MODULES = {"builtins", "collections", "functools", "types", "enum", "array", "argparse"}
 _DATA_MODULES |= {"configparser", "datetime", "decimal", "fractions", "re"}
 _SCALARS = bool, int, float, complex, str, os.PathLike, np.generic
 _RUNNING = types.FrameType, types.GeneratorType, types.TracebackType
+_agreed: dict[int, dict[str, str]] = collections.defaultdict(dict)  # digests, for each process
 
 
-class Name(NamedTuple):
-    module: str
-    path: str  # such as "TARGET", "Model.scale" or "loss.__code__"
-    imported_late: bool = False  # inside a function, so perhaps not yet in a worker
-    main_file: str | None = None  # tells the caller's `__main__` from a worker's own
+@dataclasses.dataclass
+class Expected:
+    """What a worker should find in its modules."""
 
-    def __str__(self) -> str:
-        return f"{self.module}.{self.path}"
+    digests: dict[str, str]
+    imported_late: set[str]  # inside a function, so perhaps not yet in a worker
+    main_file: str | None  # tells the caller's `__main__` from a worker's own
+    values: dict[str, Any] = dataclasses.field(default_factory=dict)  # to take over
 
+    def assign(self) -> None:
+        self._import()
+        for name in sorted(self.values):  # an owner comes before its attributes
+            owner, attribute = re.fullmatch(r"(.*)[:.](.*)", name).groups()  # type: ignore[union-attr]
+            setattr(_at(owner), attribute, self.values[name])
 
-def settings(roots: tuple[Any, ...], with_main: bool) -> dict[Name, Any]:
-    """Give the globals, class attributes and code that calls of `roots` may read."""
-    found = _Search(roots).found()
-    return {name: value for name, value in found.items() if with_main or name.module != "__main__"}
-
-
-def digests(values: dict[Name, Any]) -> dict[Name, str]:
-    return {name: _digest(value, ()) for name, value in values.items()}
-
-
-def differing(expected: dict[Name, str]) -> list[Name]:
-    """Name the settings that are missing or different in this process."""
-    names = []
-    for name, digest in expected.items():
-        if (module := _module_here(name)) is not None:
-            try:
-                if _digest(_at(module, name.path.split(".")), ()) != digest:
+    def differing(self) -> list[str]:
+        """Name what differs here. What has agreed once may since be changed by evaluations."""
+        agreed, names = _agreed[os.getpid()], []
+        self._import()
+        for name, expected in self.digests.items():
+            if agreed.get(name) != expected and (value := self.value(name)) is not ...:
+                if name in self.values or digest(value, _parts) == expected:
+                    agreed[name] = expected
+                else:
                     names.append(name)
-            except AttributeError:
-                names.append(name)
-    return names
+        return names
+
+    def _import(self) -> None:
+        for module in self.imported_late:
+            with contextlib.suppress(ImportError):
+                importlib.import_module(module)
+
+    def value(self, name: str) -> Any:
+        """Give ... where this process does not use the module, as the functions came by value."""
+        module = sys.modules.get(name.partition(":")[0])
+        is_main = name.startswith("__main__:")
+        if module is None or (is_main and getattr(module, "__file__", None) != self.main_file):
+            return ...
+        return _at(name)
 
 
-def assign(values: dict[Name, Any]) -> None:
-    for name in sorted(values, key=str):  # an owner comes before its attributes
-        if (module := _module_here(name)) is not None:
-            *owner, attribute = name.path.split(".")
-            with contextlib.suppress(AttributeError):  # its owner could not be sent
-                setattr(_at(module, owner), attribute, values[name])
+class Search:
+    """Follow references from the functions. Of a module, only what some code names counts."""
 
-
-def _module_here(name: Name) -> Any:
-    """Give None where this process does not use the module, as the functions came by value."""
-    if name.imported_late:
-        with contextlib.suppress(ImportError):
-            importlib.import_module(name.module)
-    module = sys.modules.get(name.module)
-    is_other_main = (
-        name.module == "__main__" and getattr(module, "__file__", None) != name.main_file
-    )
-    return None if is_other_main else module
-
-
-def _at(owner: Any, path: list[str]) -> Any:
-    return functools.reduce(getattr, path, owner)
-
-
-class _Search:
-    """Follow references from the roots. Of a module, only what some code names counts."""
-
-    def __init__(self, roots: tuple[Any, ...]):
-        self._pending: list[Any] = [roots]
+    def __init__(self, functions: list[Any], arguments: Any):
+        self.settings: dict[str, Any] = {}
+        self.generators: list[Any] = []
+        self._pending: list[Any] = [functions, arguments]
         self._seen: dict[int, Any] = {}
-        self._values: dict[tuple[str, str], Any] = {}
         self._modules: list[types.ModuleType] = []
         self._words: set[str] = set()
         self._imported_late: set[str] = set()
         # An installed package is the user's own if it holds the objective.
-        objective = getattr(roots[0], "func", getattr(roots[0], "objective", roots[0]))
-        self._home = _package(str(getattr(objective, "__module__", None)))
-
-    def found(self) -> dict[Name, Any]:
+        self._home = _package(
+            str(getattr(getattr(functions[0], "func", functions[0]), "__module__", ""))
+        )
         while self._pending and len(self._seen) < _MOST_OBJECTS:
             if id(item := self._pending.pop()) not in self._seen:
                 self._seen[id(item)] = item
@@ -111,11 +102,11 @@ class _Search:
             if not self._pending:  # now that more words are known
                 for module in self._modules:
                     self._module(module)
-        main = getattr(sys.modules.get("__main__"), "__file__", None)
-        return {
-            Name(module, path, module in self._imported_late, main): value
-            for (module, path), value in self._values.items()
-        }
+
+    def expecting(self, settings: dict[str, Any]) -> Expected:
+        digests = {name: digest(value, _parts) for name, value in settings.items()}
+        main_file = getattr(sys.modules.get("__main__"), "__file__", None)
+        return Expected(digests, self._imported_late, main_file)
 
     def _visit(self, item: Any) -> None:
         if isinstance(item, types.ModuleType):
@@ -125,6 +116,8 @@ class _Search:
             self._function(item)
         elif isinstance(item, type):
             self._class(item)
+        elif is_generator(item):
+            self.generators.append(item)
         elif not _is_per_process(item) and item is not sys.modules:
             self._pending += [type(item), *filter(gc.is_tracked, gc.get_referents(item))]
 
@@ -149,13 +142,12 @@ class _Search:
             self._code(module, function)
 
     def _code(self, module: str, function: types.FunctionType) -> None:
-        path = function.__qualname__.split(".")
-        with contextlib.suppress(AttributeError):  # a local function has no such path
-            while _at(sys.modules[module], path) is not function and len(path) < _DEEPEST:
-                path.append("__wrapped__")
-            for part in "__code__", "__defaults__", "__kwdefaults__":
-                if (value := getattr(function, part)) and len(path) < _DEEPEST:
-                    self._note(module, ".".join([*path, part]), value)
+        path = function.__qualname__
+        while hasattr(found := _at(f"{module}:{path}"), "__wrapped__") and found is not function:
+            path += ".__wrapped__"
+        for part in ("__code__", "__defaults__", "__kwdefaults__") if found is function else ():
+            if value := getattr(function, part):
+                self._note(module, f"{path}.{part}", value)
 
     def _import(self, word: str, package: str | None) -> None:
         for name in word, f"{package}.{word}".rstrip("."):
@@ -167,33 +159,53 @@ class _Search:
         if not self._is_users(module := str(kind.__module__)):
             return
         self._pending += [*kind.__bases__, *vars(kind).values()]
-        with contextlib.suppress(AttributeError):
-            if _at(sys.modules.get(module), kind.__qualname__.split(".")) is kind:
-                for word, value in vars(kind).items():
-                    is_managed = word.endswith("_") or word in ("_abc_impl", "_field_defaults")
-                    is_method = isinstance(value, types.FunctionType)
-                    if not is_managed and (is_method or not hasattr(type(value), "__get__")):
-                        self._note(module, f"{kind.__qualname__}.{word}", value)
+        for word, value in (
+            vars(kind).items() if _at(f"{module}:{kind.__qualname__}") is kind else ()
+        ):
+            is_managed = word.endswith("_") or word in ("_abc_impl", "_field_defaults")
+            is_method = isinstance(value, types.FunctionType)
+            if not is_managed and (is_method or not hasattr(type(value), "__get__")):
+                self._note(module, f"{kind.__qualname__}.{word}", value)
 
     def _module(self, module: types.ModuleType) -> None:
-        is_users = self._is_users(module.__name__)
+        # A number may be looked up by a name that is computed.
+        any_name = self._is_users(module.__name__) and self._words & {"getattr", "vars", "__dict__"}
         for word, value in list(vars(module).items()):
-            # A number may be looked up by a name that is computed.
-            if word[:2] != "__" and (word in self._words or (is_users and _is_scalar(value))):
+            if word[:2] != "__" and (
+                word in self._words or (any_name and isinstance(value, _SCALARS))
+            ):
                 self._note(module.__name__, word, value)
                 if id(value) not in self._seen:
                     self._pending.append(value)
 
     def _note(self, module: str, path: str, value: Any) -> None:
         # A library's other globals are its caches and registries.
-        is_setting = self._is_users(module) or (_is_scalar(value) and path[0] != "_")
+        is_setting = self._is_users(module) or (isinstance(value, _SCALARS) and path[0] != "_")
         if is_setting and not isinstance(value, types.ModuleType):
-            self._values[module, path] = value
+            self.settings[f"{module}:{path}"] = value
 
     def _is_users(self, module: str) -> bool:
         file = str(getattr(sys.modules.get(module), "__file__", ""))
         installed = "site-packages" in file or "dist-packages" in file
         return _is_searched(module) and (not installed or _package(module) == self._home)
+
+
+def is_generator(item: Any) -> bool:
+    return type(item) in (np.random.Generator, np.random.RandomState, random.Random)
+
+
+def require_sendable(name: str, value: Any) -> None:
+    if isinstance(value, types.FunctionType) and name == f"{value.__module__}:{value.__qualname__}":
+        raise pickle.PicklingError("a function is sent by its name alone")
+
+
+def _at(name: str) -> Any:
+    """Give what has this name here, or else `NotImplemented`."""
+    module, _, path = name.partition(":")
+    found: Any = sys.modules.get(module)
+    for attribute in path.split(".") if path else ():
+        found = getattr(found, attribute, NotImplemented)
+    return found
 
 
 def _words(code: types.CodeType) -> Iterator[tuple[str, str]]:
@@ -216,10 +228,6 @@ def _is_searched(module: str) -> bool:
     )
 
 
-def _is_scalar(value: Any) -> bool:
-    return isinstance(value, _SCALARS)
-
-
 def _is_per_process(item: Any) -> bool:
     module = str(type(item).__module__)
     if isinstance(item, _RUNNING) or module.startswith("numpy.random"):
@@ -228,58 +236,26 @@ def _is_per_process(item: Any) -> bool:
     return is_standard and _package(module) not in _DATA_MODULES
 
 
-def _digest(item: Any, within: tuple[int, ...]) -> str:
-    """Stand for a value in a way that, unlike its pickle, is the same in every process."""
+def _parts(item: Any) -> Iterable[Any]:
+    """Give what a setting consists of."""
     if isinstance(item, str | os.PathLike):
-        return ascii(_without_own_names(os.fsdecode(item)))
-    if item is None or type(item) in (bool, int, float, complex):
-        return hex(item) if type(item) is int else repr(item)
-    if id(item) in within or len(within) > _DEEPEST:
-        return "..."
-    try:
-        parts = _parts(item)
-    except Exception:  # which cannot be pickled, such as a connection
-        parts = []
-    if isinstance(parts, bytes | np.ndarray):
-        return hashlib.sha256(parts).hexdigest()  # type: ignore[arg-type]
-    texts = [_digest(part, (*within, id(item))) for part in parts]
-    texts = sorted(texts) if isinstance(item, set | frozenset) else texts
-    return hashlib.sha256(repr([type(item).__name__, texts]).encode()).hexdigest()
-
-
-def _parts(item: Any) -> Any:
-    if isinstance(item, bytes):
-        return item
-    if type(item) in (np.ndarray, np.memmap) and not item.dtype.hasobject:
-        is_bytes = item.dtype == np.uint8 and item.ndim == 1 and item.flags.c_contiguous
-        return item if is_bytes else [item.shape, str(item.dtype), item.ravel().view(np.uint8)]
-    if isinstance(item, np.ndarray):
-        return [item.tolist()]
-    if type(item).__module__.startswith("jax") and hasattr(item, "__array__"):
-        is_key = str(item.dtype).startswith("key")
-        return [np.asarray(sys.modules["jax"].random.key_data(item) if is_key else item)]
-    if isinstance(item, tuple | list | set | frozenset):
-        return list(item)
-    if isinstance(item, dict):
-        return list(item.items())
+        return [os.fsencode(_without_own_names(os.fsdecode(item)))]
     if isinstance(item, types.CodeType):
         return [item.co_code, item.co_consts, item.co_names]
-    if isinstance(item, types.FunctionType):
-        cells = [cell.cell_contents for cell in item.__closure__ or ()]
-        # Its name does not tell one lambda from another.
-        is_lambda = item.__name__ == "<lambda>"
-        module = str(item.__module__).replace("__mp_main__", "__main__")
-        return [module, item.__qualname__, cells, is_lambda and (item.__code__, item.__defaults__)]
     if isinstance(item, type | types.ModuleType):
         return [item.__name__]
-    if hasattr(item, "__wrapped__"):
-        return [item.__wrapped__]
-    if _is_per_process(item):
-        return []
-    reduced = item.__reduce_ex__(4)
-    if isinstance(reduced, str):
-        return [reduced]
-    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    with contextlib.suppress(Exception):  # it cannot be pickled, as a connection cannot
+        if isinstance(item, types.FunctionType):
+            cells = [cell.cell_contents for cell in item.__closure__ or ()]
+            # Its name does not tell one lambda from another.
+            code = item.__name__ == "<lambda>" and (item.__code__, item.__defaults__)
+            return [str(item.__module__).replace("__mp_", "__"), item.__qualname__, cells, code]
+        if hasattr(item, "__wrapped__"):
+            return [item.__wrapped__]
+        if not _is_per_process(item):
+            parts = [reduced] if isinstance(reduced := item.__reduce_ex__(4), str) else reduced
+            return [list(part) if isinstance(part, Iterator) else part for part in parts]
+    return [type(item)]
 
 
 def _without_own_names(text: str) -> str:

@@ -1,147 +1,135 @@
-"""Evaluate on the user's own executor or map function, whose workers we cannot end."""
+"""Hand points to workers: the user's map function or executor, or processes of our own."""
 
-import functools
-import uuid
-import warnings
-from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor, Future
+import collections
+import itertools
+import math
+import queue
+import time
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
-
 from ..._problem.evaluations import Evaluations
-from ..calls import Functions
-from . import modules
-from .deadline import Deadline
-from .evaluator import Evaluator, Receive
-from .modules import Name
+from ..calls import Calls
+from ..evaluator import Evaluator, Points, Receive
+from .children import InChild, end_children
+from .remote import Answer, Task
 
-Answer = tuple[tuple[Any, ...], list[Name]]  # an outcome, and the settings that differ there
-_compared: set[str] = set()  # the runs whose settings this process has compared with its own
-
-
-class RemoteCall:
-    """Evaluates one point. If it was pickled, it first compares the modules' settings.
-
-    It assigns none, since the pool's initializer may have given each worker its own on purpose.
-    """
-
-    def __init__(self, functions: Functions, with_main: bool):
-        self.functions, self._with_main, self.run = functions, with_main, uuid.uuid4().hex
-        self._expected: dict[Name, str] = {}
-        self._warned = False
-
-    def __call__(self, job: tuple[int, np.ndarray]) -> Answer:
-        differing = []
-        if self._expected and self.run not in _compared:
-            _compared.add(self.run)
-            differing = modules.differing(self._expected)
-        number, row = job
-        return tuple(self.functions.evaluate(row[None], number)[0]), differing
-
-    def __getstate__(self) -> dict[str, Any]:
-        expected = self._expected or self._digests
-        return vars(self) | {"_expected": expected, "_digests": expected}
-
-    def __dask_tokenize__(self) -> str:
-        """Spare Dask from hashing the user's functions, which is slow and can fail."""
-        return self.run
-
-    def outcome(self, answer: Answer) -> Evaluations:
-        fields, differing = answer
-        if differing and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"{', '.join(map(str, differing))}: not the same in the workers as here, so they"
-                " may compute another function. Pass such settings in args, set them in the pool's"
-                " initializer, or use workers=N, which carries them over.",
-                RuntimeWarning,
-                stacklevel=1,
-            )
-        return Evaluations(*fields)
-
-    @functools.cached_property
-    def _digests(self) -> dict[Name, str]:
-        found = modules.settings(self.functions.code, self._with_main)
-        return modules.digests({n: v for n, v in found.items() if not _is_placeholder(v)})
+_LONGEST_WAIT = 0.25  # seconds between two chances to write the checkpoint or to give up
+_TIME_TO_START = 3.0  # seconds that workers get even if compiling has used up `max_time`
+_QUICK = 0.002  # seconds for an evaluation, beside which a message to a process counts
+Answers = Future[list[Answer]]
 
 
-def _is_placeholder(value: Any) -> bool:
-    """Whether it is there for each worker to fill, as a cache or a connection is."""
-    return value is None or (isinstance(value, dict | list | set) and not value)
+class OnWorkers(Evaluator):
+    def __init__(self, calls: Calls, workers: Any):
+        super().__init__(calls)
+        self._workers, self._task = workers, Task(calls)
 
+    def _read(self, answers: list[Answer], points: Points, receive: Receive) -> Points:
+        """Hand over what has been found, and give the points that are to be tried again."""
+        left = dict(points)
+        for number, answer in zip(points, answers, strict=False):
+            if isinstance(answer, BaseException):
+                raise answer
+            if isinstance(answer, list):
+                self._task.settle(answer)
+            elif isinstance(answer, str):
+                receive({number: self.calls.failed(left.pop(number), answer)})
+            else:
+                receive({number: Evaluations(*answer)})
+                del left[number]
+        return left
 
-class OnUsersWorkers(Evaluator):
-    def __init__(self, functions: Functions, deadline: Deadline, workers: Any, main: bool = True):
-        super().__init__(functions, deadline)
-        self._workers, self._call = workers, RemoteCall(functions, with_main=main)
-
-    def _broken(self, points: dict[int, np.ndarray], receive: Receive) -> BrokenExecutor:
+    def _broken(self, points: Points, receive: Receive) -> BrokenExecutor:
         """Count the points that were running as failures, so that resuming passes them by."""
         cause = "crash: the pool broke while this point or another ran"
-        receive({number: self.functions.failed(x, cause) for number, x in points.items()})
+        receive({number: self.calls.failed(x, cause) for number, x in points.items()})
         return BrokenExecutor(
             "a worker died and broke the pool, at one of these points:\n"
-            + "".join(f"  {self.functions.describe(row)}\n" for row in points.values())
+            + "".join(f"  {self.calls.describe(row)}\n" for row in points.values())
             + "A run that resumes from a checkpoint counts them as failed. With workers=N, a"
             " crash costs only one evaluation."
         )
 
 
-class OnMap(OnUsersWorkers):
-    def evaluate(self, rows: np.ndarray, numbers: Sequence[int], receive: Receive) -> None:
-        points = dict(zip(numbers, rows, strict=True))
-        answers = self._workers(self._call, list(points.items()))
+class OnMap(OnWorkers):
+    def evaluate(self, points: Points, receive: Receive) -> None:
+        jobs, left = [{number: x} for number, x in points.items()], dict(points)
+        mapped = self._workers(self._task, jobs)
         try:
-            for number, answer in zip(numbers, answers, strict=True):
-                receive({number: self._call.outcome(answer)})
-                del points[number]
-                # A list has been computed already.
-                if self.deadline.passed and not isinstance(answers, list):
+            for job, answers in zip(jobs, mapped, strict=True):
+                self._read(answers, job, receive)
+                del left[next(iter(job))]
+                if self.is_late and not isinstance(mapped, list):  # which is computed already
                     return
         except BrokenExecutor as error:
-            raise self._broken(points, receive) from error
+            raise self._broken(left, receive) from error
 
 
-class OnExecutor(OnUsersWorkers):
-    def evaluate(self, rows: np.ndarray, numbers: Sequence[int], receive: Receive) -> None:
-        points, waiting = dict(zip(numbers, rows, strict=True)), list(reversed(numbers))
-        running: dict[Future[Any], int] = {}
+class OnExecutor(OnWorkers):
+    _patient_until: float | None = None
+    _chunk = 1  # points in a task
+
+    def evaluate(self, points: Points, receive: Receive) -> None:
+        waiting, done = collections.deque(points.items()), queue.SimpleQueue[Answers]()
+        running: dict[Answers, Points] = {}
         # No point queues in a process pool, so that few are suspected if it breaks.
-        is_processes = hasattr(self._workers, "_processes")
-        at_once = getattr(self._workers, "_max_workers", len(rows)) if is_processes else len(rows)
+        at_once = self._workers._max_workers if hasattr(self._workers, "_processes") else math.inf
+        self._patient_until = self._patient_until or time.monotonic() + _TIME_TO_START
         try:
-            in_time = True
-            while in_time and (waiting or running):
+            while waiting or running:
                 while waiting and len(running) < at_once:
-                    number = waiting.pop()
-                    running[self._submit((number, points[number]))] = number
-                in_time = self.deadline.wait(running)
-                self._keep_finished(running, receive)
-                for future in [future for future in running if future.done()]:
-                    if (error := future.exception()) is not None:
-                        if failure := self._failure_from(error, running[future]):
-                            number = running.pop(future)
-                            receive({number: self.functions.failed(points[number], failure)})
-                        else:
-                            waiting.append(running.pop(future))
+                    chunk = dict(waiting.popleft() for _ in range(min(self._chunk, len(waiting))))
+                    running[future := self._submit(chunk)] = chunk
+                    future.add_done_callback(done.put)
+                try:
+                    future = done.get(timeout=_LONGEST_WAIT)
+                except queue.Empty:
+                    receive({})
+                else:
+                    answers = self._answers(future, running[future])
+                    waiting += self._read(answers, running.pop(future), receive).items()
+                if self.is_late and time.monotonic() > self._patient_until:
+                    return
         except BrokenExecutor as error:
-            self._keep_finished(running, receive)
-            if not running:
+            suspects = {n: x for f, own in running.items() if not _found(f) for n, x in own.items()}
+            if not suspects:
                 raise
-            raise self._broken({n: points[n] for n in running.values()}, receive) from error
+            raise self._broken(suspects, receive) from error
         finally:
             for future in running:
                 future.cancel()
-            self._keep_finished(running, receive)
+            pairs = (zip(own, _found(future), strict=False) for future, own in running.items())
+            receive(dict(itertools.chain(*pairs)))
 
-    def _submit(self, job: tuple[int, np.ndarray]) -> Future[Any]:
-        return self._workers.submit(self._call, job)  # type: ignore[no-any-return]
+    def _submit(self, points: Points) -> Answers:
+        return self._workers.submit(self._task, points)  # type: ignore[no-any-return]
 
-    def _failure_from(self, error: BaseException, number: int) -> str | None:
-        """Word an error that costs only this evaluation, give None to try again, or raise it."""
-        raise error
+    def _answers(self, future: Answers, points: Points) -> list[Answer]:
+        return future.result()
 
-    def _keep_finished(self, running: dict[Future[Any], int], receive: Receive) -> None:
-        done = [f for f in running if f.done() and not f.cancelled() and not f.exception()]
-        receive({running.pop(future): self._call.outcome(future.result()) for future in done})
+
+class Processes(OnExecutor):
+    """Each of so many threads evaluates in a child process, which it can end and replace."""
+
+    def __init__(self, calls: Calls, count: int, timeout: float):
+        super().__init__(calls, ThreadPoolExecutor(count))
+        self._task, self._count = InChild(calls, timeout, on_cluster=False), count
+
+    def evaluate(self, points: Points, receive: Receive) -> None:
+        """Quick points go in even shares, and slow ones singly, so that unequal ones spread."""
+        began = time.monotonic()
+        super().evaluate(points, receive)
+        is_quick = time.monotonic() - began < _QUICK * len(points) / self._count
+        self._chunk = math.ceil(len(points) / self._count) if is_quick else 1
+
+    def close(self) -> None:
+        end_children(self._task.run)
+        self._workers.shutdown()
+
+
+def _found(future: Answers) -> list[Evaluations]:
+    """Give the evaluations that a task has finished with, if any."""
+    has_answers = future.done() and not future.cancelled() and not future.exception()
+    answers = future.result() if has_answers else []
+    return [Evaluations(*answer) for answer in answers if isinstance(answer, tuple)]

@@ -1,68 +1,121 @@
-"""What runs inside one of our worker processes. It is sent there by value, and needs no JAX."""
+"""An evaluation in another process, which must compute what this one would."""
 
-import contextlib
-import os
-import pickle
+import dataclasses
+import functools
+import random
 import sys
-import time
+import uuid
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..._problem.evaluations import Evaluations
-from ..calls import Functions
-from .modules import Name, assign, differing
+from ..calls import Calls
+from ..evaluator import Points
+from ..settings import plain
+from . import modules
 
-END = pickle.dumps(None)  # of the progress file's outcomes; truncating it would take milliseconds
-
-
-class Worker:
-    def __init__(self, functions: Functions, digests: dict[Name, str], values: dict[Name, Any]):
-        self._functions, self._digests, self._values = functions, digests, values
-
-    def adopt_settings(self) -> list[Name]:
-        """Take over the caller's values, and name the others that differ here."""
-        assign(self._values)
-        return [name for name in differing(self._digests) if name not in self._values]
-
-    def evaluate(
-        self, rows: np.ndarray, numbers: list[int], progress_file: str | None
-    ) -> tuple[list[tuple[Any, ...]], float]:
-        """Give the outcomes as plain tuples, which pickle fast, and the longest time of one.
-
-        Each goes to the file at once, so that it outlives a crash or a hang at the next point.
-        """
-        outcomes, longest = [], 0.0
-        with open(progress_file, "r+b", 0) if progress_file else contextlib.nullcontext() as file:
-            for row, number in zip(rows, numbers, strict=True):
-                began = time.perf_counter()
-                outcomes.append(tuple(self._outcome(row, number)))
-                longest = max(longest, time.perf_counter() - began)
-                if file:
-                    file.write(pickle.dumps(outcomes[-1]) + END)
-                    file.seek(-len(END), os.SEEK_CUR)
-        return outcomes, longest
-
-    def _outcome(self, row: np.ndarray, number: int) -> Evaluations:
-        try:
-            return self._functions.evaluate(row[None], number)[0]
-        except SystemExit as error:
-            return self._functions.failed(row, f"crash: it called sys.exit({error.code!r})")
-        except Exception as error:
-            if _survives_pickling(error):
-                raise
-            notes = getattr(error, "__notes__", [])
-            raise RuntimeError("\n".join([f"{type(error).__name__}: {error}", *notes])) from error
-        finally:
-            for stream in sys.stdout, sys.stderr:  # this process ends by being killed
-                with contextlib.suppress(Exception):
-                    stream.flush()
+# An evaluation's fields; the cause of its failure; the names of the settings that differ there; or
+# what a child process has raised. A task's list of them may end early, after any but the first.
+Answer = tuple[Any, ...] | str | list[str] | BaseException
 
 
-def _survives_pickling(error: Exception) -> bool:
-    import cloudpickle
+class Task:
+    """Evaluates points on the user's workers. Where it is pickled, a `Remote` arrives."""
 
-    try:
-        return str(pickle.loads(cloudpickle.dumps(error))) == str(error)
-    except Exception:
-        return False
+    def __init__(self, calls: Calls):
+        self._calls, self.run = calls, uuid.uuid4().hex
+        self._config = {name: plain(value) for name, value in jax.config.values.items()}
+
+    def __call__(self, points: Points) -> list[Answer]:
+        with self._calls.as_called():
+            return [tuple(self._calls.real(x[None], number)[0]) for number, x in points.items()]
+
+    def __reduce__(self) -> Any:
+        return Remote, tuple(vars(self._remote).values())
+
+    def __dask_tokenize__(self) -> str:
+        """Spare Dask from hashing the user's functions, which is slow and can fail."""
+        return self.run
+
+    def settle(self, names: list[str]) -> None:
+        """A pool's initializer may have given each worker its own value, so none is assigned."""
+        raise ValueError(
+            f"{', '.join(names)}: not the same in the workers as here, so they would compute"
+            " another function. Pass such settings in args, set them in the pool's initializer, or"
+            " use workers=N, which carries them over. One that each worker fills must be None here."
+        )
+
+    @functools.cached_property
+    def _remote(self) -> "Remote":
+        found = modules.Search(self._calls.functions, self._calls.arguments)
+        expected = {
+            name: value
+            for name, value in found.settings.items()
+            # That is there for each worker to fill, as a cache or a connection is.
+            if not (value is None or (isinstance(value, dict | list | set) and not value))
+        }
+        config = {
+            name: value
+            for name, value in self._config.items()
+            if name.removeprefix("jax_") not in self._calls.settings and not is_of_a_machine(name)
+        }
+        return Remote.of(self._calls, found, expected, config)
+
+
+@dataclasses.dataclass
+class Remote:
+    calls: Calls
+    config: dict[str, Any]  # of JAX
+    expected: modules.Expected
+    generators: list[Any]  # that the functions can reach, or the names of those in modules
+    entropy: list[int]
+
+    @classmethod
+    def of(
+        cls, calls: Calls, found: modules.Search, settings: dict[str, Any], config: dict[str, Any]
+    ) -> "Remote":
+        device = calls.settings["default_device"]  # which means nothing in another process
+        portable = calls.settings | {"default_device": getattr(device, "platform", device)}
+        named = [name for name, value in found.settings.items() if modules.is_generator(value)]
+        return cls(
+            dataclasses.replace(calls, settings=portable),
+            config,
+            found.expecting(settings),
+            [*found.generators, *named],
+            [int(generator.random() * 2**53) for generator in found.generators],
+        )
+
+    def __call__(self, points: Points) -> list[Answer]:
+        return [self.evaluate(number, x) for number, x in points.items()]
+
+    def evaluate(self, number: int, x: np.ndarray) -> Answer:
+        configure(self.config)
+        if differing := self.expected.differing():
+            return differing
+        # Copies of a generator would repeat each other's draws.
+        for index, generator in enumerate(self.generators):
+            found = self.expected.value(generator) if isinstance(generator, str) else generator
+            _reseed(found, np.random.SeedSequence([index, number, *self.entropy]))
+        with self.calls.as_called():
+            return tuple(self.calls.real(x[None], number)[0])
+
+
+def is_of_a_machine(setting: str) -> bool:
+    """Say whether one of JAX's settings is for the user's pool or cluster to choose."""
+    return any(word in setting for word in ("device", "platform", "cache"))
+
+
+def configure(config: dict[str, Any]) -> None:
+    """Take over the caller's `jax.config`, if this process has JAX."""
+    if config and (jax := sys.modules.get("jax")):
+        for name, value in jax.config.values.items():
+            if config.get(name, plain(value)) != plain(value):
+                jax.config.update(name, config[name])
+
+
+def _reseed(generator: Any, seeds: np.random.SeedSequence) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(seeds).state
+    elif isinstance(generator, np.random.RandomState | random.Random):
+        generator.seed(int(seeds.generate_state(1)[0]))
