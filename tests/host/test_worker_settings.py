@@ -4,6 +4,7 @@ import functools
 import importlib
 import multiprocessing
 import random
+import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
@@ -125,3 +126,46 @@ def test_a_users_pool_computes_the_callers_function_or_is_refused(model):
             runs = [minimize(sum, workers=workers, **options) for _ in range(2)]
             draws = np.vstack([run.evaluations.constraints for run in runs])
             assert len(np.unique(draws)) == draws.size == 16 * 4
+
+
+SCRIPT = """
+import multiprocessing, sys
+from concurrent.futures import ProcessPoolExecutor
+import cloudpickle, pickle
+from pss_jax import PSS, minimize
+
+TARGET = 0.0
+
+def loss(x):
+    return abs(x[0] - TARGET)
+
+def aim(target):
+    global TARGET
+    TARGET = target
+
+def unpickled(task, job):
+    return pickle.loads(task)(job)
+
+if __name__ == "__main__":
+    aim(3.0)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        def by_value(task, jobs):
+            return pool.map(unpickled, [cloudpickle.dumps(task)] * len(jobs), jobs)
+
+        def value(workers):
+            return minimize(loss, [(0, 0)], method=PSS(2, 0), workers=workers).fun
+
+        print(value(by_value))
+        try:
+            value(pool)
+        except ValueError as error:
+            print(str(error).split()[0])
+        pool.submit(aim, 3.0).result()
+        print(value(pool))
+"""
+
+
+def test_a_scripts_globals_travel_by_value_or_are_refused_until_an_initializer_sets_them(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    output = subprocess.check_output([sys.executable, tmp_path / "script.py"], text=True)
+    assert output.split() == ["3.0", "__main__:TARGET:", "3.0"]

@@ -45,7 +45,7 @@ class Expected:
 
     digests: dict[str, str]
     imported_late: set[str]  # inside a function, so perhaps not yet in a worker
-    main_file: str | None  # tells the caller's `__main__` from a worker's own
+    of_main: Any  # a function or class of `__main__`, which shows whether those travel by name
     values: dict[str, Any] = dataclasses.field(default_factory=dict)  # to take over
 
     def assign(self) -> None:
@@ -73,11 +73,9 @@ class Expected:
 
     def value(self, name: str) -> Any:
         """Give ... where this process does not use the module, as the functions came by value."""
-        module = sys.modules.get(name.partition(":")[0])
-        is_main = name.startswith("__main__:")
-        if module is None or (is_main and getattr(module, "__file__", None) != self.main_file):
-            return ...
-        return _at(name)
+        module = name.partition(":")[0]
+        is_used = _is_in_main(self.of_main) if module == "__main__" else module in sys.modules
+        return _at(name) if is_used else ...
 
 
 class Search:
@@ -105,8 +103,8 @@ class Search:
 
     def expecting(self, settings: dict[str, Any]) -> Expected:
         digests = {name: digest(value, _parts) for name, value in settings.items()}
-        main_file = getattr(sys.modules.get("__main__"), "__file__", None)
-        return Expected(digests, self._imported_late, main_file)
+        of_main = next(filter(_is_in_main, self._seen.values()), None)
+        return Expected(digests, self._imported_late, of_main)
 
     def _visit(self, item: Any) -> None:
         if isinstance(item, types.ModuleType):
@@ -203,9 +201,18 @@ def _at(name: str) -> Any:
     """Give what has this name here, or else `NotImplemented`."""
     module, _, path = name.partition(":")
     found: Any = sys.modules.get(module)
+    if module == "__main__":  # of which a spawned process has only a copy in `sys.modules`
+        scopes = (f.__globals__ for f in vars(found).values() if isinstance(f, types.FunctionType))
+        scope = next((s for s in scopes if s.get("__name__") == "__mp_main__"), vars(found))
+        found = types.SimpleNamespace(**scope)
     for attribute in path.split(".") if path else ():
         found = getattr(found, attribute, NotImplemented)
     return found
+
+
+def _is_in_main(item: Any) -> bool:
+    is_mains = callable(item) and getattr(item, "__module__", None) in ("__main__", "__mp_main__")
+    return is_mains and _at(f"__main__:{getattr(item, '__qualname__', '')}") is item
 
 
 def _words(code: types.CodeType) -> Iterator[tuple[str, str]]:
