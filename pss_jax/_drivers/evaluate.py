@@ -14,6 +14,7 @@ from .._methods.method import Method
 from .._methods.state import State
 from .._problem.constraints import constraint_values
 from .._problem.evaluations import Evaluations
+from .._problem.outputs import read_value
 from .._problem.problem import Problem
 from .._problem.slopes import with_jacobian
 
@@ -25,18 +26,7 @@ Evaluate = Callable[[State, Array], Evaluations]
 
 def scalar_objective(problem: Problem) -> Objective:
     """Check and widen the objective's value. The `jit` traces it once, however often it is used."""
-
-    def objective(x: Any, key: Array | None) -> Array:
-        value = problem(x, key)
-        if value is None or isinstance(value, tuple | dict):
-            raise TypeError(f"the objective must return a scalar, got {type(value).__name__}")
-        if jnp.shape(value := jnp.asarray(value)) != ():
-            raise ValueError(f"the objective must return a scalar, shape (), got {value.shape}")
-        if jnp.iscomplexobj(value):
-            raise TypeError(f"the objective must return a real number, got {value.dtype}")
-        return value.astype(float)
-
-    return jax.jit(objective)
+    return jax.jit(lambda x, key: read_value(problem(x, key), jnp))
 
 
 def _noise_key(state: State, evaluation: Array) -> Array:
