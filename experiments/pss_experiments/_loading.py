@@ -10,9 +10,8 @@ import jax
 import numpy as np
 
 import pss_functions
-from pss_functions._messages import unknown
 from pss_jax import Problem
-from pss_jax.extend import Method, check_whole
+from pss_jax.extend import Method, check_whole, unknown
 
 from ._methods import named
 from ._solving import Loaded

@@ -3,8 +3,7 @@
 import inspect
 
 import pss_jax
-from pss_functions._messages import unknown
-from pss_jax.extend import Method
+from pss_jax.extend import Method, unknown
 
 from . import baselines
 from .baselines._evosax import Evosax

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from pss_functions._messages import unknown
 from pss_jax import Problem
+from pss_jax.extend import unknown
 
 from . import _points
 from ._loading import variables

@@ -4,11 +4,10 @@ import dataclasses
 from typing import Any
 
 from pss_jax import Problem
-from pss_jax.extend import check_whole, with_fast_math
+from pss_jax.extend import check_whole, unknown, with_fast_math
 
 from . import _cec2017, _engineering, _standard, concrete_beam, packing
 from ._entry import Entry, Optimum
-from ._messages import unknown
 
 _ENTRIES: dict[str, Entry] = {
     name: entry

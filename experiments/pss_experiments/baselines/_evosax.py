@@ -9,9 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pss_functions._messages import require, unknown
 from pss_jax import State
-from pss_jax.extend import Draws, Method, Points, Space, check_number, pytree, select, static
+from pss_jax.extend import (
+    Draws,
+    Method,
+    Points,
+    Space,
+    check_number,
+    pytree,
+    require,
+    select,
+    static,
+    unknown,
+)
 
 from ._fitness import fitness
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
-from pss_functions._messages import unknown
+from pss_jax.extend import unknown
 
 from .._environment import describe
 from . import (

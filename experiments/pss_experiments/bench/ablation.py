@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from pss_functions._messages import require
 from pss_jax import AdaptivePSS
-from pss_jax.extend import Space, pytree, static
+from pss_jax.extend import Space, pytree, require, static
 
 from .._tables import markdown
 from .black_boxes import FAMILIES

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from pss_functions._messages import require
+from pss_jax.extend import require
 
 from .black_boxes import EQUALITY_TOLERANCE, WIDE_BATCH, BlackBox, Counter, Family, Finished
 

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import pss_functions
-from pss_functions._messages import require
 from pss_jax import PSS, AdaptivePSS, Problem, minimize, pss_run, sweep
-from pss_jax.extend import Method
+from pss_jax.extend import Method, require
 
 from .._tables import markdown
 from .timing import Settings, duration, python, race

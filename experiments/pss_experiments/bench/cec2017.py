@@ -10,9 +10,8 @@ import numpy as np
 
 import pss_functions
 import pss_jax
-from pss_functions._messages import require
 from pss_jax import PSS, AdaptivePSS, Problem, Result, sweep
-from pss_jax.extend import Method
+from pss_jax.extend import Method, require
 
 from .._tables import figure, markdown
 from ..stats import mean_ranks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pss_functions._messages import require
+from pss_jax.extend import require
 
 MINION = {
     "BIPOP-aCMA-ES": "BIPOP_aCMAES",

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from pss_functions._messages import require
 from pss_jax import minimize
+from pss_jax.extend import require
 
 from .._tables import markdown
 from .black_boxes import Finished

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pss_functions._messages import require
 from pss_jax import AdaptivePSS, Problem, sweep
+from pss_jax.extend import require
 
 from .._tables import markdown
 from .black_boxes import Finished

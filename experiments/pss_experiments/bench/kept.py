@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from pathlib import Path
 
-from .._files import write_whole
+from pss_jax.extend import replacing
 
 
 def kept(folder: Path | None, name: str, run: Callable[[], list[float]]) -> list[float]:
@@ -14,5 +14,7 @@ def kept(folder: Path | None, name: str, run: Callable[[], list[float]]) -> list
     path = folder / f"{name}.json"
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
-        write_whole(path, json.dumps({"format_version": 1, "errors": run()}).encode())
+        text = json.dumps({"format_version": 1, "errors": run()})
+        with replacing(path) as file:
+            file.write(text.encode())
     return json.loads(path.read_text())["errors"]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pss_functions._messages import require
+from pss_jax.extend import require
 
 from .._tables import markdown
 from .black_boxes import BlackBox, Family, score

@@ -10,12 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pss_functions._messages import require
 from pss_jax import AdaptivePSS
-from pss_jax.extend import Method
+from pss_jax.extend import Method, replacing, require
 
 from .._environment import describe
-from .._files import write_whole
 from .._tables import markdown
 from .ask_and_tell import least_errors
 from .black_box_peers import PEERS, peers_of
@@ -47,7 +45,8 @@ def quality(settings: Settings) -> Iterator[str]:
     if settings.summary is not None:
         head = {"format_version": 1, "environment": describe()}
         text = json.dumps(head | {"families": summary}, indent=1)
-        write_whole(settings.summary, f"{text}\n".encode())
+        with replacing(settings.summary) as file:
+            file.write(f"{text}\n".encode())
 
 
 def our_scores(method: Method, family: Family) -> np.ndarray:

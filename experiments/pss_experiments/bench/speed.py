@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pss_jax import PSS, Problem
-from pss_jax.extend import with_fast_math
+from pss_jax.extend import replacing, with_fast_math
 
 from .._environment import describe
 from .._tables import figure, markdown
@@ -48,7 +48,8 @@ def speed(settings: Settings) -> Iterator[str]:
     if settings.summary is not None:
         speed_ups = {name: float(f"{speed_up(columns, name):.3g}") for name in columns[0]}
         summary = {"version": 1, "environment": describe(), "speed_up": speed_ups}
-        settings.summary.write_text(json.dumps(summary, indent=1) + "\n")
+        with replacing(settings.summary) as file:
+            file.write(f"{json.dumps(summary, indent=1)}\n".encode())
     if not importlib.util.find_spec("evosax"):
         yield "Skipped: evosax, which comes with the 'bench' extra."
     if settings.mealpy_python is None:

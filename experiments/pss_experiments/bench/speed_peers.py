@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pss_functions._messages import require
 from pss_jax import PSS, Problem
+from pss_jax.extend import require
 
 from .timing import python
 

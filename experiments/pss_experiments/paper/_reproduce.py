@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pss_functions._messages import unknown
+from pss_jax.extend import unknown
 
 from .._tables import Table, figure, markdown
 from ..stats import summarise

@@ -1,5 +1,5 @@
 """Imported first, so that a missing Matplotlib is explained."""
 
-from pss_functions._messages import require
+from pss_jax.extend import require
 
 require("matplotlib", "plot")

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pss_functions._messages import require
 from pss_jax import PSS, Record, pss_run
-from pss_jax.extend import Space
+from pss_jax.extend import Space, require
 
 from .. import _points, plots
 from .._tables import Table, figure, latex

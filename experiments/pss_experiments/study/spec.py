@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pss_functions._messages import unknown
 from pss_functions._text import read_text
-from pss_jax.extend import Method, check_whole
+from pss_jax.extend import Method, check_whole, unknown
 
 from .. import _environment
 from .._loading import Loader, require_finite, variables

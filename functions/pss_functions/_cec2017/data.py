@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._messages import require
+from pss_jax.extend import require
+
 from .._text import read_text
 from .suite import components, is_permuted
 

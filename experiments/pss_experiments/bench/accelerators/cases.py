@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 import pss_jax
-from pss_functions._messages import require
 from pss_jax import PSS, AdaptivePSS, Problem, pss_run, sweep
+from pss_jax.extend import require
 
 from ..._methods import METHODS
 from ..graphs import LOOPS_IN_GRAPHS

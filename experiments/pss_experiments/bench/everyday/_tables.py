@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pss_functions._messages import require
 from pss_jax import AdaptivePSS
-from pss_jax.extend import Method
+from pss_jax.extend import Method, require
 
 from ..._tables import figure, markdown
 from ..ask_and_tell import least_values
