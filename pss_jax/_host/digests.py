@@ -2,36 +2,38 @@
 
 import hashlib
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 _DEEPEST = 20
+_CONTAINERS = dict, list, tuple, set, frozenset
 
 
-def digest(
-    item: Any, parts_of: Callable[[Any], Iterable[Any]], within: tuple[int, ...] = ()
-) -> str:
+def digest(root: Any, parts_of: Callable[[Any], Iterable[Any]]) -> str:
     """Numbers, arrays and containers count by their content, and the rest by `parts_of` it."""
-    item = _plain(item)
-    if isinstance(item, int):
-        return hex(item)
-    if item is None or isinstance(item, float | complex):
-        return repr(item)
-    if isinstance(item, bytes):
-        return hashlib.sha256(item).hexdigest()
-    if isinstance(item, np.ndarray):
-        content = hashlib.sha256(np.ravel(item).view(np.uint8))  # type: ignore[arg-type]
-        return f"{item.shape} {item.dtype} {content.hexdigest()}"
-    if id(item) in within or len(within) > _DEEPEST:
-        return "..."
-    parts: Iterable[Any] = item.items() if isinstance(item, Mapping) else item
-    if not isinstance(item, Mapping | list | tuple | set | frozenset):
-        parts = parts_of(item)
-    texts = [digest(part, parts_of, (*within, id(item))) for part in parts]
-    texts = sorted(texts) if isinstance(item, set | frozenset) else texts
-    return hashlib.sha256(repr(texts).encode()).hexdigest()
+    known: dict[int, tuple[Any, str]] = {}  # with the object, which keeps its id from reuse
+
+    def text_of(item: Any, depth: int) -> str:
+        item = _plain(item)
+        if item is None or isinstance(item, int | float | complex):
+            return hex(item) if isinstance(item, int) else repr(item)
+        if isinstance(item, bytes):
+            return hashlib.sha256(item).hexdigest()
+        if isinstance(item, np.ndarray):
+            content = hashlib.sha256(np.ravel(item).view(np.uint8))  # type: ignore[arg-type]
+            return f"{item.shape} {item.dtype} {content.hexdigest()}"
+        if id(item) not in known and depth < _DEEPEST:
+            known[id(item)] = item, "a cycle"
+            parts = item.items() if isinstance(item, dict) else item
+            parts = parts if isinstance(item, _CONTAINERS) else parts_of(item)
+            texts = [text_of(part, depth + 1) for part in parts]
+            texts = sorted(texts) if isinstance(item, set | frozenset) else texts
+            known[id(item)] = item, hashlib.sha256(repr(texts).encode()).hexdigest()
+        return known.get(id(item), (None, "too deep"))[1]
+
+    return text_of(root, 0)
 
 
 def _plain(item: Any) -> Any:

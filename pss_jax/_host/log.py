@@ -93,9 +93,8 @@ class Log:
 
     def stored(self) -> dict[str, Any]:
         """Give the arrays for a checkpoint. docs/formats.md describes them."""
-        arrays = {
-            name: getattr(self, name) for name in ("history", "skipped", "failed", "compiled")
-        }
+        names = "history", "skipped", "failed", "compiled"
+        arrays = {name: getattr(self, name) for name in names}
         unfinished = self.batch() if self.unfinished else None
         samples = _brief(Evaluations.stacked(self.samples)) if self.samples else None
         tables = unfinished, samples, self.failures(), self.record()

@@ -7,6 +7,7 @@ and must give what they gave, to within rounding or their noise.
 import argparse
 import dataclasses
 import os
+import sys
 import types
 from collections.abc import Iterable
 from typing import Any
@@ -26,9 +27,9 @@ _RELATIVE = 1e-6  # another machine's libraries may round differently
 _CANCELLING = 100  # units in the last place of a typical value, for a sum whose terms cancel
 _MOST_CANCELLING = 1e-5  # or large values elsewhere would hide a change at the best point
 _DRAWS = 12  # that measure the noise
-# In standard deviations, how far their mean may be from a stored mean, and from a single draw,
-# which may have been the luckiest of a run.
-_FROM_MEAN, _FROM_DRAW = 2, 10
+# In standard deviations, how far their mean may be from a stored mean; from a single draw, which
+# may have been the luckiest of a run; and from such a draw if an early point still agrees.
+_FROM_MEAN, _FROM_DRAW, _FROM_OUTLIER = 2, 10, 50
 
 
 def facts(calls: Calls, problem: Problem) -> dict[str, str]:
@@ -36,18 +37,25 @@ def facts(calls: Calls, problem: Problem) -> dict[str, str]:
     data = {f"args[{index}]": arg for index, arg in enumerate(calls.args)}
     data |= {"the number of args": len(calls.args), "where, loss or f_scale": calls.weighing}
     data["its constraints' args"] = [c.args for c in calls.constraints if c.args is not calls.args]
-    choices = described(list((problem.categories or {}).values()))
-    return {name: digest(item, _data_in) for name, item in data.items()} | {"its choices": choices}
+    found = {name: digest(item, _data_in) for name, item in data.items()}
+    if problem.stochastic:  # where values say little, so that a changed attribute has to count
+        found |= {f"the attributes of {n}": digest(a, _attributes_of) for n, a in data.items()}
+    return found | {"its choices": described(list((problem.categories or {}).values()))}
 
 
 def _data_in(item: Any) -> Iterable[Any]:
-    """A path may differ for the same data, and other objects may hold anything."""
+    """A path may differ for the same data, and other objects may hold anything, such as a date."""
     if isinstance(item, str):
         return [] if os.sep in item else [item.encode(errors="replace")]
     if dataclasses.is_dataclass(type(item)):
         return [getattr(item, field.name, None) for field in dataclasses.fields(item)]
     is_namespace = isinstance(item, types.SimpleNamespace | argparse.Namespace)
     return sorted(vars(item).items()) if is_namespace else []
+
+
+def _attributes_of(item: Any) -> Iterable[Any]:
+    is_standard = type(item).__module__.partition(".")[0] in sys.stdlib_module_names
+    return _data_in(item) or ([] if is_standard else list(getattr(item, "__dict__", {}).items()))
 
 
 def change(log: Log, evaluator: Evaluator, population: int, is_mixed: bool) -> str | None:
@@ -81,8 +89,9 @@ def change(log: Log, evaluator: Evaluator, population: int, is_mixed: bool) -> s
         if state.space.noisy:  # and if that seldom shows, only a change at every point counts
             wrong[:, 0] = np.all(wrong[:, 0] & np.isfinite(now[:, 0]))
         is_noisy, now[0] = deviation > 0, mean
+        misses = abs(now - was) - rounding
         wrong[:, is_noisy] = False
-        wrong[0] |= is_noisy & (abs(mean - was[0]) > rounding[0] + _allowed(deviation, state))
+        wrong[0] |= is_noisy & (misses[0] > _allowed(deviation, misses[1:], state))
     elif is_mixed:  # from now on, like is compared with like
         log.samples = [*again[1:], again[0]]
     for row, column in np.argwhere(wrong):
@@ -141,8 +150,9 @@ def _noise(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return known.mean(axis=0).filled(np.nan), deviations.filled(0)
 
 
-def _allowed(deviations: np.ndarray, state: State) -> np.ndarray:
-    allowed = _FROM_DRAW * deviations
+def _allowed(deviations: np.ndarray, early_misses: np.ndarray, state: State) -> np.ndarray:
+    all_miss = np.all(early_misses > _FROM_MEAN * deviations, axis=0)
+    allowed = np.where(all_miss, _FROM_DRAW, _FROM_OUTLIER) * deviations
     if _has_mean(state):
         allowed[0] = _FROM_MEAN * (deviations[0] + 2 * np.asarray(state.standard_error))
     return allowed

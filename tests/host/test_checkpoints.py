@@ -2,6 +2,7 @@ import itertools
 import os
 import shutil
 import signal
+import threading
 import zipfile
 
 import jax
@@ -349,8 +350,13 @@ def test_large_values_elsewhere_hide_no_change_at_the_best_point(tmp_path, jit):
         assert_refused(tmp_path / "run", "best point", objective=steep(0.01), x0=[0, 0], jit=jit)
 
 
+class Holder:
+    def __init__(self, size):
+        self.size, self.lock = size, threading.Lock()
+
+
 @pytest.mark.parametrize(
-    "form", [float, lambda a: np.full(3, a), lambda a: {"data": pd.DataFrame({"y": [a]})}, str]
+    "form", [float, str, Holder, lambda a: np.full(3, a), lambda a: {"y": pd.DataFrame([a])}]
 )
 def test_other_args_are_refused_though_noise_hides_them(tmp_path, form):
     def noise(x, data, rng, calls):
@@ -361,6 +367,18 @@ def test_other_args_are_refused_though_noise_hides_them(tmp_path, form):
     first, again = (solve(path, noise, args=(form(1), rng, calls), noisy=True) for _ in range(2))
     assert_same_result(again, first)
     assert_refused(path, r"args\[0\]", objective=noise, args=(form(2), rng, []), noisy=True)
+
+
+def test_a_very_lucky_draw_resumes_and_a_change_at_it_alone_does_not(tmp_path):
+    rng, luck = np.random.default_rng(0), iter([0] * 50 + [-20])
+
+    def noisy(at_best):
+        return lambda x: bowl(x) + rng.normal() + next(luck, 0) + at_best * np.all(x == best)
+
+    best = None
+    best = solve(tmp_path / "run", noisy(0)).x
+    assert solve(tmp_path / "run", noisy(0)).fun < -15
+    assert_refused(tmp_path / "run", "best point", objective=noisy(100))
 
 
 def test_a_noisy_answer_must_agree_with_fresh_draws(tmp_path):

@@ -56,7 +56,7 @@ def draw(x):
 SEEDED = np.random.default_rng(1)
 
 def noise(x, *generators):
-    return [generator.random() for generator in (*generators, SEEDED)]
+    return [generator.random() for generator in (*generators, SEEDED, SEEDED.spawn(1)[0])]
 """
 OPTIONS = {"bounds": [(-5, 5)], "method": PSS(4, 1)}
 
@@ -125,7 +125,7 @@ def test_a_users_pool_computes_the_callers_function_or_is_refused(model):
         for workers in pool, 2:
             runs = [minimize(sum, workers=workers, **options) for _ in range(2)]
             draws = np.vstack([run.evaluations.constraints for run in runs])
-            assert len(np.unique(draws)) == draws.size == 16 * 4
+            assert len(np.unique(draws)) == draws.size == 16 * 5
 
 
 SCRIPT = """

@@ -46,6 +46,7 @@ class Expected:
     digests: dict[str, str]
     imported_late: set[str]  # inside a function, so perhaps not yet in a worker
     of_main: Any  # a function or class of `__main__`, which shows whether those travel by name
+    pid: int
     values: dict[str, Any] = dataclasses.field(default_factory=dict)  # to take over
 
     def assign(self) -> None:
@@ -60,7 +61,9 @@ class Expected:
         self._import()
         for name, expected in self.digests.items():
             if agreed.get(name) != expected and (value := self.value(name)) is not ...:
-                if name in self.values or digest(value, _parts) == expected:
+                # A name may hold this process's id, or the same digits by chance.
+                found = (_digest(value, pids) for pids in ([self.pid], [self.pid, os.getpid()]))
+                if name in self.values or expected in found:
                     agreed[name] = expected
                 else:
                     names.append(name)
@@ -90,9 +93,8 @@ class Search:
         self._words: set[str] = set()
         self._imported_late: set[str] = set()
         # An installed package is the user's own if it holds the objective.
-        self._home = _package(
-            str(getattr(getattr(functions[0], "func", functions[0]), "__module__", ""))
-        )
+        objective = getattr(functions[0], "func", functions[0])
+        self._home = _package(str(getattr(objective, "__module__", None)))
         while self._pending and len(self._seen) < _MOST_OBJECTS:
             if id(item := self._pending.pop()) not in self._seen:
                 self._seen[id(item)] = item
@@ -102,9 +104,9 @@ class Search:
                     self._module(module)
 
     def expecting(self, settings: dict[str, Any]) -> Expected:
-        digests = {name: digest(value, _parts) for name, value in settings.items()}
+        digests = {name: _digest(value, [os.getpid()]) for name, value in settings.items()}
         of_main = next(filter(_is_in_main, self._seen.values()), None)
-        return Expected(digests, self._imported_late, of_main)
+        return Expected(digests, self._imported_late, of_main, os.getpid())
 
     def _visit(self, item: Any) -> None:
         if isinstance(item, types.ModuleType):
@@ -157,9 +159,9 @@ class Search:
         if not self._is_users(module := str(kind.__module__)):
             return
         self._pending += [*kind.__bases__, *vars(kind).values()]
-        for word, value in (
-            vars(kind).items() if _at(f"{module}:{kind.__qualname__}") is kind else ()
-        ):
+        if _at(f"{module}:{kind.__qualname__}") is not kind:
+            return
+        for word, value in vars(kind).items():
             is_managed = word.endswith("_") or word in ("_abc_impl", "_field_defaults")
             is_method = isinstance(value, types.FunctionType)
             if not is_managed and (is_method or not hasattr(type(value), "__get__")):
@@ -169,9 +171,8 @@ class Search:
         # A number may be looked up by a name that is computed.
         any_name = self._is_users(module.__name__) and self._words & {"getattr", "vars", "__dict__"}
         for word, value in list(vars(module).items()):
-            if word[:2] != "__" and (
-                word in self._words or (any_name and isinstance(value, _SCALARS))
-            ):
+            is_read = word in self._words or (any_name and isinstance(value, _SCALARS))
+            if is_read and not word.startswith("__"):
                 self._note(module.__name__, word, value)
                 if id(value) not in self._seen:
                     self._pending.append(value)
@@ -189,7 +190,8 @@ class Search:
 
 
 def is_generator(item: Any) -> bool:
-    return type(item) in (np.random.Generator, np.random.RandomState, random.Random)
+    numpys = np.random.Generator, np.random.BitGenerator, np.random.RandomState
+    return isinstance(item, numpys) or type(item) is random.Random
 
 
 def require_sendable(name: str, value: Any) -> None:
@@ -243,10 +245,14 @@ def _is_per_process(item: Any) -> bool:
     return is_standard and _package(module) not in _DATA_MODULES
 
 
-def _parts(item: Any) -> Iterable[Any]:
+def _digest(value: Any, pids: list[int]) -> str:
+    return digest(value, lambda item: _parts(item, pids))
+
+
+def _parts(item: Any, pids: list[int]) -> Iterable[Any]:
     """Give what a setting consists of."""
     if isinstance(item, str | os.PathLike):
-        return [os.fsencode(_without_own_names(os.fsdecode(item)))]
+        return [os.fsencode(_without_own_names(os.fsdecode(item), pids))]
     if isinstance(item, types.CodeType):
         return [item.co_code, item.co_consts, item.co_names]
     if isinstance(item, type | types.ModuleType):
@@ -265,13 +271,12 @@ def _parts(item: Any) -> Iterable[Any]:
     return [type(item)]
 
 
-def _without_own_names(text: str) -> str:
-    """Hide this process's id and a folder from `mkdtemp`, which workers must not come to share."""
+def _without_own_names(text: str, pids: list[int]) -> str:
+    """Hide these process ids and a folder from `mkdtemp`, which workers must not come to share."""
     root = tempfile.gettempdir() + os.sep
     if text.startswith(root):
         folder, _, rest = text.removeprefix(root).partition(os.sep)
         with contextlib.suppress(OSError, ValueError):
             if os.stat(root + folder).st_mode == stat.S_IFDIR | 0o700:
                 text = f"<private>{rest}"
-    pid = str(os.getpid())
-    return re.sub(rf"(?<!\d){pid}(?!\d)", "<pid>", text) if pid in text else text
+    return re.sub(rf"(?<!\d)({'|'.join(map(str, pids))})(?!\d)", "<pid>", text)

@@ -83,7 +83,7 @@ class Remote:
             config,
             found.expecting(settings),
             [*found.generators, *named],
-            [int(generator.random() * 2**53) for generator in found.generators],
+            list(map(_drawn_from, found.generators)),
         )
 
     def __call__(self, points: Points) -> list[Answer]:
@@ -114,8 +114,14 @@ def configure(config: dict[str, Any]) -> None:
                 jax.config.update(name, config[name])
 
 
+def _drawn_from(generator: Any) -> int:
+    is_raw = isinstance(generator, np.random.BitGenerator)
+    return int(generator.random_raw() if is_raw else generator.random() * 2**53)
+
+
 def _reseed(generator: Any, seeds: np.random.SeedSequence) -> None:
-    if isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = type(generator.bit_generator)(seeds).state
+    generator = getattr(generator, "bit_generator", generator)
+    if isinstance(generator, np.random.BitGenerator):
+        generator.__init__(seeds)  # type: ignore[misc]
     elif isinstance(generator, np.random.RandomState | random.Random):
         generator.seed(int(seeds.generate_state(1)[0]))
