@@ -16,7 +16,6 @@ from jax import Array, lax
 from .transforms import vary_like
 
 T = TypeVar("T")
-_JACOBI_SWEEPS = 6
 _MOST_UNROLLED = 8
 _MOST_FOR_SUM = 2**13  # terms
 
@@ -27,6 +26,8 @@ def dot(a: Array, b: Array) -> Array:
     product = functools.partial(jnp.matmul, precision="highest")
     if a.size * math.prod(b.shape[1:]) > _MOST_FOR_SUM:
         return product(a, b)
+    if min(a.ndim, b.ndim) == 1:
+        return _summed_product(a, b)
     return lax.platform_dependent(a, b, cpu=product, default=_summed_product)
 
 
@@ -51,12 +52,12 @@ def _summed_rows(table: Array, index: Array) -> Array:
     wanted = jnp.clip(index, 0, len(table) - 1).reshape(index.shape + (1,) * table.ndim)
     tables = jnp.broadcast_to(table, places.shape)
     chosen = jnp.where(places == wanted, tables, jnp.zeros_like(tables))
-    return jnp.any(chosen, index.ndim) if table.dtype == bool else jnp.sum(chosen, index.ndim)
+    return jnp.sum(chosen, index.ndim, dtype=table.dtype)
 
 
 def divide(a: Any, b: Array) -> Array:
     """Divide, giving 0 where `b` is 0."""
-    return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
+    return a / jnp.where(b != 0, b, jnp.inf)
 
 
 def finite(values: Array) -> Array:
@@ -64,9 +65,17 @@ def finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
+def running_total(marked: Array) -> Array:
+    """Count the marks up to each place. For a few, that is one kernel, and `cumsum` is four."""
+    if len(marked) ** 2 > _MOST_FOR_SUM:
+        return jnp.cumsum(marked, dtype=jnp.int32)
+    earlier = np.tri(len(marked), dtype=np.float32).T
+    return jnp.matmul(marked.astype(jnp.float32), earlier, precision="highest").astype(jnp.int32)
+
+
 def spread_out(rows: Array) -> Array:
     """Turn rows into unit vectors that are as near orthogonal as can be (Newton & Schulz)."""
-    rows /= jnp.linalg.norm(rows)
+    rows = divide(rows, jnp.linalg.norm(rows))
     for _ in range(8):
         rows = 1.5 * rows - 0.5 * dot(rows, dot(rows.T, rows))
     return divide(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
@@ -85,17 +94,22 @@ def cholesky(matrix: Array) -> Array:
     return lax.scan(eliminate, matrix, index)[1].T
 
 
-def inverse(matrix: Array) -> Array:
-    """Invert a positive definite matrix by Gauss-Jordan elimination."""
-    index = lax.iota(jnp.int32, len(matrix))
+def solve(matrix: Array, targets: Array) -> Array:
+    """Solve a positive semidefinite system for columns of `targets`, by Gauss-Jordan elimination.
 
-    def sweep(matrix: Array, k: Array) -> tuple[Array, None]:
-        pivot, is_k = divide(1, matrix[k, k]), index == k
-        row = jnp.where(is_k, -1, matrix[k])
-        rest = jnp.where(is_k[:, None] | is_k[None], 0, matrix)
-        return rest - jnp.outer(row, row * pivot), None
+    An unknown whose pivot is not positive comes out as 0.
+    """
+    size = len(matrix)
+    index = lax.iota(jnp.int32, size)
 
-    return -_repeated(sweep, matrix, len(matrix))
+    def eliminate(table: Array, k: Array) -> tuple[Array, None]:
+        row = lax.dynamic_index_in_dim(table, k, 0)
+        column = lax.dynamic_index_in_dim(table, k, 1)
+        row *= divide(1, jnp.maximum(lax.dynamic_index_in_dim(column, k, 0), 0))
+        return jnp.where((index == k)[:, None], row, table - column * row), None
+
+    table = jnp.hstack([matrix, targets])
+    return lax.scan(eliminate, table, index, unroll=size <= _MOST_UNROLLED)[0][:, size:]
 
 
 def orthonormal(rows: Array) -> Array:
@@ -107,44 +121,6 @@ def orthonormal(rows: Array) -> Array:
         return done.at[k].set(row / jnp.linalg.norm(row)), None
 
     return _repeated(add, vary_like(jnp.zeros_like(rows), rows), len(rows))
-
-
-def triangular(columns: Array, count: int) -> Array:
-    """Factor the first `count` columns as QR. Give Qᵀ times all of them, which begins with R."""
-    index = lax.iota(jnp.int32, len(columns))
-
-    def project_out(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        columns, triangle = carry
-        products = jnp.sum(columns * columns[k][None], axis=1)
-        row = jnp.where(index >= k, divide(products, jnp.sqrt(products[k])), 0)
-        columns -= jnp.outer(divide(products, products[k]), columns[k])
-        return (columns, jnp.where((index[:count] == k)[:, None], row[None], triangle)), None
-
-    blank = vary_like(jnp.zeros((count, len(columns)), columns.dtype), columns)
-    # In a loop, a CPU spends half its time copying the long columns.
-    unroll = count <= _MOST_UNROLLED
-    (_, triangle), _ = lax.scan(project_out, (columns, blank), index[:count], unroll=unroll)
-    return triangle
-
-
-def ridge(features: Array, targets: Array, penalties: Array) -> Array:
-    """Minimise |features w - targets|² + |penalties * w|², by modified Gram-Schmidt.
-
-    The normal equations would square the condition number, which float32 cannot afford.
-    `targets` may be rows of several.
-    """
-    columns = jnp.concatenate([features.T, jnp.diag(penalties)], axis=1)
-    rows = jnp.pad(jnp.atleast_2d(targets), ((0, 0), (0, len(penalties))))
-    columns = jnp.concatenate([columns, rows])
-
-    def project_out(columns: Array, k: Array) -> tuple[Array, None]:
-        column = columns[k]
-        products = jnp.sum(columns * column[None], axis=1)
-        return columns - jnp.outer(divide(products, products[k]), column), None
-
-    residual = _repeated(project_out, columns, len(penalties))[len(penalties) :]
-    solutions = -residual[:, len(features) :] / penalties[None]
-    return solutions.reshape(*targets.shape[:-1], len(penalties))
 
 
 def solve_symmetric(times: Callable[[Array], Array], target: Array) -> Array:
@@ -180,7 +156,7 @@ def solve_symmetric(times: Callable[[Array], Array], target: Array) -> Array:
     return lax.custom_linear_solve(times, target, solve, symmetric=True)
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Array, sweeps: int) -> tuple[Array, Array]:
     """Give a symmetric matrix's eigenvalues and its eigenvectors as columns (Jacobi)."""
     n = len(matrix)
     index, eye = lax.iota(jnp.int32, n), jnp.eye(n, dtype=matrix.dtype)
@@ -201,7 +177,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
         return (turned(turned(matrix).T), turned(vectors)), None
 
-    matrix, vectors = _repeated(rotate, vary_like((matrix, eye)), _JACOBI_SWEEPS * n)
+    matrix, vectors = _repeated(rotate, vary_like((matrix, eye)), sweeps * n)
     return jnp.diag(matrix), vectors.T
 
 

@@ -54,12 +54,22 @@ def matmul_precision() -> str:
     return jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
 
 
+@custom_vmap
 def batched_like(tree: T, flag: Array) -> T:
     """Give every leaf the `vmap` axes of `flag`, so that code that uses them is batched once.
 
     JAX would otherwise batch a loop's body again each time it finds another batched leaf.
     """
-    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), tree)
+    return tree
+
+
+@batched_like.def_vmap
+def _all_batched(size: int, batched: list[Any], tree: T, flag: Array) -> tuple[T, Any]:
+    def spread(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else lax.broadcast(leaf, (size,))
+
+    tree = jax.tree.map(spread, tree, batched[0])
+    return batched_like(tree, flag), jax.tree.map(lambda _: True, tree)
 
 
 def when(flag: Array, function: Callable[[T], T], value: T) -> T:

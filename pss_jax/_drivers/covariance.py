@@ -142,9 +142,11 @@ def estimate(fit: Linearised, variables: Variables, constraints: Constraints | N
     held &= ~(fitted & sound & undetermined)
 
     root *= (finite(deviation) * per_norm)[None]
-    marks = jnp.where(held, jnp.nan, jnp.where(undetermined, jnp.inf, 0))
-    covariance = dot(root.T, root) + marks[:, None] + marks[None]
-    return Estimate(covariance, norm(root.T) + marks, distance)
+    # The marks are chosen and not added, so that no arithmetic sees a NaN.
+    covariance = jnp.where(undetermined[:, None] | undetermined[None], jnp.inf, dot(root.T, root))
+    covariance = jnp.where(held[:, None] | held[None], jnp.nan, covariance)
+    errors = jnp.where(held, jnp.nan, jnp.where(undetermined, jnp.inf, norm(root.T)))
+    return Estimate(covariance, errors, distance)
 
 
 def _active_slopes(fit: Linearised, constraints: Constraints, fitted: Array) -> Array:

@@ -74,16 +74,26 @@ def evaluator(problem: Problem, method: Method) -> Evaluate:
                 found = found._replace(inequalities=parts[1], equalities=parts[2])
             return jnp.concatenate(parts), found
 
-        def one(row: Array, key: Array | None) -> Evaluations:
-            if not (problem.gradient and method._reads_evaluations):
-                return outputs(row, key)[1]
+        def plain(row: Array, key: Array | None) -> Evaluations:
+            return outputs(row, key)[1]
+
+        def sloped(row: Array, key: Array | None) -> Evaluations:
             count = (state.space.residuals or 1) + sum(state.space.counts or ())
             slopes, found = with_jacobian(lambda row: outputs(row, key), row, count)
             return found._replace(slopes=slopes.astype(float))
 
-        if problem.devices is None:
-            return jax.vmap(one)(rows, keys)
-        return _across(problem.devices, jax.vmap(one), (rows, keys))
+        def each(function: Callable[..., Evaluations], part: slice = slice(None)) -> Evaluations:
+            chosen = jax.tree.map(lambda leaf: leaf[part], (rows, keys))
+            if problem.devices is None:
+                return jax.vmap(function)(*chosen)
+            return _across(problem.devices, jax.vmap(function), chosen)
+
+        without = len(rows) - (method._rows_with_slopes(state.space) if problem.gradient else 0)
+        if without in (0, len(rows)):
+            return each(plain if without else sloped)
+        first, last = each(plain, slice(without)), each(sloped, slice(without, None))
+        first = first._replace(slopes=jnp.zeros((without, *last.slopes.shape[1:]), float))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, last)
 
     return evaluate
 

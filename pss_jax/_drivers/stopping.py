@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.checks import is_traced, number, whole
+from .._backend.linalg import finite
 from .._methods.method import Method
 from .._methods.state import Findings, State
 
@@ -84,7 +85,11 @@ class StopRules(NamedTuple):
             reason = jnp.where(method.converged(state, self.tol), Status.CONVERGED.value, reason)
         if self.target is not None:
             goal = jnp.asarray(-self.target if state.space.maximize else self.target, float)
-            doubt = 0 if state.standard_error is None else _STANDARD_ERRORS * state.standard_error
+            doubt = (
+                0
+                if state.standard_error is None
+                else _STANDARD_ERRORS * finite(state.standard_error)
+            )
             reached = (state.best.value + doubt <= goal) & (state.violation == 0)
             reason = jnp.where(reached, Status.TARGET_REACHED.value, reason)
         # A search that has found nothing yet has nothing to stop at.

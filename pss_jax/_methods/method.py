@@ -79,6 +79,10 @@ class Method(abc.ABC):
         """Give a method that steps like this one, and that another budget does not compile anew."""
         return self
 
+    def _rows_with_slopes(self, space: Space) -> int:
+        """Say for how many rows, the last of each batch, it reads a problem's gradient."""
+        return self.population if self._reads_evaluations else 0
+
     def _findings(self, state: State) -> Findings:
         return Findings(jnp.zeros((), bool))
 
@@ -238,9 +242,10 @@ class Method(abc.ABC):
     def _absorb(self, state: State, batch: Any) -> State:
         points = Points.of(batch)
         row = points.leader()
-        improved = points.take(row).beats(state.best)
+        leader = points.take(row)
+        improved = leader.beats(state.best)
         state = state.replace(
-            best=select(improved, points.take(row), state.best),
+            best=select(improved, leader, state.best),
             best_evaluation=jnp.where(
                 improved, state.generation * self.population + row, state.best_evaluation
             ),
@@ -260,4 +265,5 @@ class Method(abc.ABC):
 
 
 def _unknown_constraints(space: Space) -> Array | None:
-    return None if space.counts is None else jnp.full(sum(space.counts), jnp.nan, float)
+    """Nothing is known to be met. NaN would raise a false alarm under `jax_debug_nans`."""
+    return None if space.counts is None else jnp.full(sum(space.counts), jnp.inf, float)

@@ -1,5 +1,6 @@
 """Evaluated points, and the one rule that ranks them."""
 
+import functools
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -105,8 +106,12 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
         if_true, if_false: pytrees of one structure.
     """
 
+    @functools.cache
+    def mask(shape: tuple[int, ...]) -> Array:
+        return lax.broadcast_in_dim(condition, shape, range(condition.ndim))
+
     def choose(a: Array, b: Array) -> Array:
-        padding = (1,) * (max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim)
-        return jnp.where(condition.reshape(condition.shape + padding), a, b)
+        shape = condition.shape + (1,) * (max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim)
+        return jnp.where(mask(jnp.broadcast_shapes(shape, jnp.shape(a), jnp.shape(b))), a, b)
 
     return jax.tree.map(choose, if_true, if_false)

@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
         reach = jnp.minimum(scale * _FURTHEST, jnp.finfo(x0.dtype).max / 4)
         if step is not None:
             # With no lower bound to count from, the grid passes through 0.
-            x0 = jnp.where(step > 0, jnp.round(x0 / step) * step, x0)
+            x0 = jnp.where(step > 0, jnp.round(x0 / jnp.where(step > 0, step, 1)) * step, x0)
             reach, scale = jnp.where(step > 0, _MOST_STEPS * step, reach), jnp.maximum(scale, step)
         stretched = below | above if log is None else (below | above) & ~log
         stretch = cls(x0, jnp.where(stretched, scale, 0), below, above)

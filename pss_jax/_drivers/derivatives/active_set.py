@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.linalg import divide, dot, finite
+from ..._backend.projection import project
 from ..._backend.transforms import vary_like
-from ..._methods.adaptive.descent.projection import project
 from ..._problem.problem import Problem
 from ..._problem.space import Space, flat
 from .calculus import Calculus

@@ -1,56 +1,54 @@
-"""AdaptivePSS: several stages that share the rows of each batch."""
+"""AdaptivePSS: descents, redraws and a stage that explores, which take turns with the batch."""
 
 import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._backend.checks import whole
+from ..._backend.hardware import require_bytes
 from ..._backend.pytree import pytree, static
-from ..._backend.random import Draws
+from ..._backend.random import Draws, unit
 from ..._backend.transforms import batched_like, vary_like, when
 from ..._problem.evaluations import Evaluations
 from ..._problem.points import Points, select
 from ..._problem.problem import Problem
 from ..._problem.space import Space
 from ..method import Method
-from ..state import Findings, State, unevaluated
+from ..noise import SEARCHING, Race, phase, until_comparing
+from ..state import Findings, State
 from ..told import constraint_table
-from .agreement import Agreement
 from .box import Box
-from .magnitudes import Magnitudes
-from .noise import SEARCHING, Race, phase, until_comparing
+from .descent.model import is_fit
+from .descent.stage import sizes
+from .lineup import Lineup, short_budget
+from .redraws import places, scrambled
 from .restoration import STEPS, Restoration
-from .shares import NOBODY, Shares
-from .stage import Proposal, Report, Stage, answered, new_best
-from .stages import short_budget, stages_for
+from .schedule import EXPLORER, NOBODY
+from .stage import EXTRA_WORDS, Lesson
+from .stages import Stages
 
 _LEAST_BATCH = 5
-_LAST_PART = 5  # of a run, in which a stage may have a closing turn
 
 
 class Memory(NamedTuple):
     begun: Array  # not until the box has been filled
-    candidates: Array  # the next batch
-    owners: Array  # the stage that proposed each row
-    stages: tuple[Any, ...]  # their memories
-    shares: Shares | None  # None where one stage runs alone
-    agreement: Agreement
+    box: dict[str, Array]  # what a `Box` adds to the space
+    stages: Stages
     race: Race | None  # None without noise
     restoration: Restoration | None  # None unless there are constraints too
 
 
 @pytree
 class AdaptivePSS(Method):
-    """The default method: quasi-Newton descents and an evolution strategy, side by side.
+    """The default method: quasi-Newton descents and an evolution strategy, in turns.
 
-    Generation 0 fills the box. After that, three stages share each batch. Descents follow the
-    slopes and the constraints, evolution adapts a prominent region, and a few rows redraw one
-    variable of the best point. Each gets more rows while it finds more. On a short budget with
+    Generation 0 fills the box. After that, three stages take turns with the batch. Descents follow
+    the slopes and the constraints, evolution adapts a prominent region, and redraws change one
+    variable of the best point. Each gets more turns while it finds more. On a short budget with
     few variables, a quadratic surrogate takes their place.
 
     Args:
@@ -109,190 +107,133 @@ class AdaptivePSS(Method):
         if type(self) is not AdaptivePSS or self.population < _LEAST_BATCH:
             return self
         # All that the static budget still does is choose the stages.
-        budget = short_budget(space) if self.max_evals <= short_budget(space) else 2**31 - 1
+        short = short_budget(space)
+        budget = short if self.max_evals <= short else 2**31 - 1
         return _AnyBudget(budget, self.population, self.optima, np.int32(self.iterations + 1))
 
     @property
     def _generations(self) -> Array:
         return jnp.asarray(self.iterations + 1, jnp.int32)
 
-    def _stages(self, space: Space) -> list[Stage]:
-        optima = self.optima or 0
-        kinds = stages_for(space, self.max_evals, optima)
-        return [
-            kind(self.population, generations=self._generations, optima=optima) for kind in kinds
-        ]
+    def _budget(self, box: Box) -> Array:
+        return self._generations.astype(box.dtype) * self.population
 
-    def _explorer(self, state: State) -> tuple[Stage, State]:
-        """Give the stage that has a prominent region, and its view of the state."""
-        stages = self._stages(state.space)
-        index = max(range(len(stages)), key=lambda index: stages[index].has_region)
-        return stages[index], _view(stages[index], state, state.memory.stages[index])
+    def _rows_with_slopes(self, space: Space) -> int:
+        # Elsewhere one row is spared, which is not worth compiling the problem twice.
+        return sizes(self.population, space)[1] if is_fit(space) else self.population
+
+    def _lineup(self, space: Space) -> Lineup:
+        return Lineup.of(space, self.max_evals, self.population, bool(self.optima))
 
     def init(self, key: Array, problem: Problem, x0: Any = None) -> State:
         if self.optima and problem.stochastic:
             raise ValueError("optima needs exact values, so it cannot go with a noisy problem")
         state = super().init(key, problem, x0)
-        unknown = jnp.full((), jnp.nan, float)
-        return state.replace(standard_error=unknown) if state.space.noisy else state
+        unknown = jnp.full((), jnp.nan, float) if state.space.noisy else None
+        return state.replace(standard_error=unknown)
 
     def start(self, space: Space) -> Any:
-        stages, box = self._stages(space), Box.around(space)
-        terms = [stage.terms(box) for stage in stages]
-        sampled = space.stretched_around(unevaluated(space).x)
-        return Memory(
-            begun=jnp.zeros((), bool),
-            candidates=jnp.zeros((self.population, space.size), space.dtype),
-            owners=jnp.full(self.population, NOBODY, jnp.int32),
-            stages=tuple(stage.start(sampled if stage.samples else space) for stage in stages),
-            shares=Shares.opening(terms, box) if len(stages) > 1 else None,
-            agreement=Agreement.blank(),
-            race=Race.blank(space) if space.noisy else None,
-            restoration=Restoration.blank(space),
-        )
+        box, rows, optima = Box.around(space), self.population, self.optima or 0
+        each = 8 * (rows + 1) * (box.size + 2)  # bytes, with its distance from each descent
+        require_bytes({f"list fewer optima than {optima:,}": optima * each})
+        stages = Stages.blank(self._lineup(space), rows, optima, self._budget(box), box)
+        race = Race.blank(space) if space.noisy else None
+        return Memory(jnp.zeros((), bool), box.derived, stages, race, Restoration.blank(box))
 
     def region(self, state: State) -> tuple[Array, Array]:
-        """Give the box that reaches two standard deviations from the evolution's mean."""
-        stage, view = self._explorer(state)
-        low, high = (_unstretched(corner, view.space) for corner in stage.region(view))
-        return low, high
+        """Give a box round the points that evolution or the surrogate draws."""
+        explorer = state.memory.stages.explorer
+        return super().region(state) if explorer is None else explorer.region(_box(state))
 
     def converged(self, state: State, tol: Any) -> Array:
         """Say whether six restarts have ended within `tol` of the best value."""
-        return state.memory.agreement.within(tol, state)
+        stages = state.memory.stages
+        agreeing = stages.agreement.within(tol, state)
+        # The first search may still find more, but in a fit it has too few turns to end.
+        if stages.explorer is None or state.space.residuals is not None:
+            return agreeing
+        return agreeing & (stages.explorer.searches > 1)
 
     def _findings(self, state: State) -> Findings:
-        pairs = zip(self._stages(state.space), state.memory.stages, strict=True)
-        found = [stage._findings(_view(stage, state, memory)) for stage, memory in pairs]
-        arrived = jnp.stack([own.locally_optimal for own in found]).any()
-        listed = [own.optima for own in found if own.optima is not None]
-        if (race := state.memory.race) is not None:
-            return Findings(arrived & False, failure_rate=race.estimate.failure_rate)
-        return Findings(arrived, listed[0] if listed else None)
+        stages, race, arrived = state.memory.stages, state.memory.race, jnp.zeros((), bool)
+        if race is not None:
+            return Findings(arrived, failure_rate=race.estimate.failure_rate)
+        for stage in stages.descents, stages.explorer:
+            arrived |= stage is not None and stage.is_locally_optimal(state.best, _box(state))
+        return Findings(arrived, stages.descents.listing.optima if self.optima else None)
 
     def propose(self, state: State, draws: Draws) -> Array:
-        x, space = state.memory.candidates, state.space.stretched_around(state.best.x)
-
         def fill_the_box(x: Array) -> Array:
-            rows = space.place(draws.uniform(*x.shape))
-            if state.memory.shares is not None:
-                # Some rows try small magnitudes, so that the logarithmic view can show its worth.
-                every_third = np.arange(len(x))[:, None] % 3 == 2
-                rows = Magnitudes.of(space).to_linear(rows, jnp.asarray(every_third))
-            return vary_like(_unstretched(rows, space), x)
+            every_third = jnp.asarray(np.arange(len(x)) % 3 == 2)  # is drawn by magnitude
+            u = unit(scrambled(state.key, x.shape), x.dtype)
+            return vary_like(_box(state).anywhere(u, every_third, state.best.x), x)
 
-        return when(~state.memory.begun, fill_the_box, x)
+        return when(~state.memory.begun, fill_the_box, state.memory.stages.candidates)
 
     def update(self, state: State, batch: Any, draws: Draws) -> Any:
         batch = Evaluations(*batch)  # a user's own hybrid has only `Points`
-        memory = batched_like(state.memory, state.stalled == 0)._replace(begun=state.memory.begun)
-        box = Box.around(state.space)
-        stages = self._stages(box)
-        bits = draws.bits(max(stage.words(box) for stage in stages))
-        owners = answered(memory.owners, batch, NOBODY)
-        outcomes = [
-            _advanced(stage, _view(stage, state, own), batch, owners == index, bits)
-            for index, (stage, own) in enumerate(zip(stages, memory.stages, strict=True))
-        ]
-        memories, reports, proposals = zip(*outcomes, strict=True)
+        stages = batched_like(state.memory.stages, state.stalled)
+        stages = stages.after(self._lesson(state, batch, draws), self._lineup(state.space))
+        return vary_like(state.memory._replace(begun=jnp.ones((), bool), stages=stages), state)
 
-        shares, following, merged = memory.shares, jnp.zeros_like(memory.owners), proposals[0]
-        if shares is not None:
-            terms = [stage.terms(box) for stage in stages]
-            finder = jnp.max(jnp.where(new_best(state, batch), owners, NOBODY))
-            shares, fractions = shares.after(state, box, terms, reports, owners, finder)
-            wanted = [proposal.wanted for proposal in proposals]
-            shares, following = shares.allotted(
-                fractions, terms, reports, wanted, self._closing(state)
-            )
-            for index, proposal in enumerate(proposals[1:], 1):
-                merged = select(following == index, proposal, merged)
-        memory = memory._replace(
-            begun=jnp.ones((), bool),
-            candidates=box.magnitudes.to_linear(merged.x, merged.logarithmic),
-            owners=following,
-            stages=memories,
-            shares=shares,
-            agreement=memory.agreement.after(reports, state),
-        )
-        return vary_like(memory, state)
-
-    def _closing(self, state: State) -> Array:
+    def _lesson(self, state: State, batch: Evaluations, draws: Draws) -> Lesson:
+        box, best, rows = _box(state), state.best, self.population
         left = self._generations - 1 - lax.rem(state.generation, self._generations)
-        evaluations = left.astype(state.space.dtype) * self.population
-        return jnp.where(left < self._generations // _LAST_PART, evaluations, jnp.inf)
+        start, drawn = best.x, (state.stalled == 0) & (state.generation >= 0) & (not box.started)
+        if state.start is not None:
+            given = Points.of(batch).take(slice(len(state.start)))
+            start = jnp.where(state.generation == 0, given.x[given.leader()], start)
+        bits = draws.bits(rows, box.size + EXTRA_WORDS)
+        by_magnitude = unit(bits[:, -1], box.dtype) < box.share_by_magnitude(best.x)
+        return Lesson(
+            box=box,
+            batch=batch,
+            best=best,
+            generation=state.generation,
+            budget=self._budget(box),
+            left=left.astype(box.dtype) * rows,
+            first=~state.memory.begun,
+            cold=drawn | ~best.informative,
+            start=start,
+            bits=bits,
+            anywhere=box.anywhere(places(bits, state, box), by_magnitude, best.x),
+            by_magnitude=by_magnitude,
+        )
 
     def _absorb(self, state: State, batch: Any) -> State:
         """Under noise the stages search as ever, between the pauses of a race."""
-        memory, race = state.memory, state.memory.race
+        memory, race, rows = state.memory, state.memory.race, self.population
         # A hybrid keeps the luckiest point, and a few earlier points give no more than that.
-        if race is None or state.standard_error is None or len(batch.x) < self.population:
+        if race is None or state.standard_error is None or len(batch.x) < rows:
             return super()._absorb(state, batch)
-        box, total = Box.around(state.space), self._generations
+        box, points = _box(state), Points.of(batch).take(slice(rows))
+        arrived = jnp.ones(rows, bool) if batch.asked is None else batch.asked[:rows]
         race = select(memory.begun, race, race.inheriting(state))
         told = super()._absorb(state.replace(best=race.luckiest), batch)
-        points = Points.of(batch).take(slice(self.population))
-        arrived = answered(jnp.ones(self.population, bool), batch, False)[: self.population]
-        race = race.after(told, box.snap(memory.candidates), points, arrived)
+        race = race.after(told, box.snap(memory.stages.candidates), points, arrived)
         told = race.reported(state, told, points, arrived)
 
-        schedule = told.generation, total, self.population
-        following, (stage, view) = phase(*schedule), self._explorer(told)
-        centre = _unstretched(stage.centre(view, Box.around(view.space)), view.space)
-        if memory.restoration is not None:
-            wait = until_comparing(*schedule)[0]
-            told = told.replace(memory=self._restoring(state, told.memory, batch, centre, wait))
-            centre = told.memory.restoration.x
-        paused = race.candidates(following, centre, self.population), NOBODY
-        searched = told.memory.candidates, told.memory.owners
-        candidates, owners = select(following == SEARCHING, searched, paused)
-        race = race._replace(kind=following)
-        memory = told.memory._replace(candidates=candidates, owners=owners, race=race)
+        timing, stages = (told.generation, self._generations, rows), told.memory.stages
+        centre, restoration = stages.explorer.centre, memory.restoration
+        if restoration is not None:  # which has the first row while a comparison is near
+            values = constraint_table(batch.take(slice(rows)), box)
+            wait = until_comparing(*timing)[0]
+            assert values is not None
+            drawn = arrived & (memory.stages.owners == EXPLORER)
+            restoration = restoration.learnt(points.x, values, drawn, box)
+            restoration = restoration.stepped(values[0], centre, wait >= STEPS, box)
+            centre, stages = restoration.x, stages.given(NOBODY, restoration.x[None], wait <= STEPS)
+        race = race._replace(kind=phase(*timing))
+        stages = stages.given(NOBODY, race.candidates(centre, rows), race.kind != SEARCHING)
+        memory = told.memory._replace(stages=stages, race=race, restoration=restoration)
         return vary_like(told.replace(memory=memory), state)
-
-    def _restoring(
-        self, before: State, memory: Memory, batch: Evaluations, centre: Array, wait: Array
-    ) -> Memory:
-        """Give the first row to the restoration, if a comparison is due within `wait`."""
-        box, rows = Box.around(before.space), slice(self.population)
-        values, restoration = constraint_table(batch, box), memory.restoration
-        assert values is not None and restoration is not None
-        regional = np.array([stage.has_region for stage in self._stages(box)] + [False])
-        drawn = jnp.asarray(regional)[answered(before.memory.owners, batch, NOBODY)[rows]]
-        restoration = restoration.learnt(batch.x[rows], values[rows], drawn, box)
-        restoration = restoration.stepped(values[0], centre, wait >= STEPS, box)
-        taken = (np.arange(self.population) == 0) & (wait <= STEPS)
-        usual: Any = memory.candidates, memory.owners
-        restoring: Any = restoration.x[None], NOBODY
-        candidates, owners = select(taken, restoring, usual)
-        return memory._replace(candidates=candidates, owners=owners, restoration=restoration)
 
     def _repeats(self, generation: Array) -> Array:
         return phase(generation, self._generations, self.population) != SEARCHING
 
 
-def _view(stage: Stage, state: State, memory: Any) -> State:
-    space = state.space.stretched_around(state.best.x) if stage.samples else state.space
-    best = state.best._replace(x=_stretched(state.best.x, space))
-    return state.replace(space=space, best=best, memory=memory)
-
-
-def _stretched(x: Array, space: Space) -> Array:
-    return jnp.vectorize(space._stretch.encode, signature="(n)->(n)")(x) if space.stretched else x
-
-
-def _unstretched(x: Array, space: Space) -> Array:
-    return jnp.vectorize(space._stretch.decode, signature="(n)->(n)")(x) if space.stretched else x
-
-
-@jax.jit  # so that it is traced and batched once for all problems of one shape
-def _advanced(
-    stage: Stage, view: State, batch: Evaluations, own: Array, bits: Array
-) -> tuple[Any, Report, Proposal]:
-    box, batch = Box.around(view.space), batch._replace(x=_stretched(batch.x, view.space))
-    memory, report = stage.learn(view, box, batch, own, bits)
-    proposal = stage.proposal(view.replace(memory=memory), box)
-    return memory, report, proposal._replace(x=_unstretched(proposal.x, box))
+def _box(state: State) -> Box:
+    return Box(**vars(state.space), **state.memory.box)
 
 
 @pytree

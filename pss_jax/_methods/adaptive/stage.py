@@ -1,124 +1,81 @@
-"""A method that can do with some of the rows of a batch, and so share it with others."""
+"""What a stage of `AdaptivePSS` is told of a generation, and what a stage that explores can do."""
 
-import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from ..._backend.pytree import pytree, static
-from ..._backend.random import Draws
+from ..._backend.random import gaussian
+from ..._backend.transforms import computed_once
 from ..._problem.evaluations import Evaluations
 from ..._problem.points import Points
-from ..method import Method
-from ..state import State
 from .box import Box
 
-
-class Turns(NamedTuple):
-    """Of a stage that needs particular rows all at once, and so saves up its share of them."""
-
-    opening: Array  # evaluations that it may spend at first
-    most: Array  # that it can save up
-    closing: Array | float  # that it gets at the end of a run
+GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / φ
+EXTRA_WORDS = 2  # in each row of `bits`, after one for each variable
 
 
-class Terms(NamedTuple):
-    """On what terms a stage shares the batch."""
+class Lesson(NamedTuple):
+    """A batch that has come in, the run as it stands after it, and random numbers for the next.
 
-    weight: float  # which a success multiplies
-    lifetime: float  # a success fades over so many times n + 1 of its evaluations
-    credit: Any = 0.0  # the success that it begins with, from 0 to 1
-    late: bool = False  # its gains come late, so a success counts however small
-    fewest: int = 1  # rows from which it can learn
-    turns: Turns | None = None
+    All stages share those, since each draw is slow to compile, and only one has the next batch.
+    """
 
-
-class Proposal(NamedTuple):
-    x: Array
-    logarithmic: Array  # marks the entries that are in the logarithmic view
-    wanted: Array  # marks the rows that are worth evaluating
-
-
-class Report(NamedTuple):
-    """What a stage has found out from a batch."""
-
-    optimum: Any = float("inf")  # the value at which an independent search has ended
-    explored: Any = True  # whether it has had time to find more than the others
-    progress: Any = 0.0  # its own recent gain for one evaluation, though it may not lead
-    noise: Any = 0.0  # the gain that would mean nothing, from any stage
-    resolution: Any = 0.0  # and what more would mean nothing from this one
-    specialist: Any = False  # it alone suits the problem, so it weighs as if always successful
-    urgent: Any = False  # it is to have its turn now, whatever it has saved up
+    box: Box
+    batch: Evaluations
+    best: Points
+    generation: Array  # -1 for evaluations from before the run
+    budget: Array  # evaluations, as a float
+    left: Array  # of those
+    first: Array  # whether this is the first batch
+    cold: Array  # whether the best point is merely the best of a first, random batch
+    start: Array  # the best of the user's starts, while they are in the batch; else the best point
+    bits: Array  # random words, a row for each of the batch
+    anywhere: Array  # a random point for each row
+    by_magnitude: Array  # marks those that were drawn log-uniformly
 
 
-@pytree
-class Stage(Method):
-    """A part of `AdaptivePSS`, which also runs alone. Stages share only the run's best point."""
-
-    population: int = static(default=30)
-    iterations: int = static(default=999)
-    generations: Any = None  # to plan for, which may be traced; by default its own
-    optima: int = static(default=0)  # how many to list
-    has_region = False
-    samples = True  # so it sees the open sides of a box stretched
-    _reads_evaluations = True
-
-    def terms(self, box: Box) -> Terms:
-        return Terms(weight=1, lifetime=60)
-
-    @abc.abstractmethod
-    def proposal(self, state: State, box: Box) -> Proposal:
-        """Give a candidate for every row."""
-
-    @abc.abstractmethod
-    def learn(
-        self, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
-    ) -> tuple[Any, Report]:
-        """Give the new memory, and what it has found.
-
-        Args:
-            own: marks the rows of `batch` that hold what the stage proposed there.
-            bits: random words, which all stages share, since each draw is slow to compile.
-        """
-
-    def words(self, box: Box) -> int:
-        """Say how many random words `learn` needs."""
-        return max(self.population, 2) * (box.size + 4)
-
-    def centre(self, state: State, box: Box) -> Array:
-        """Give the point that the stage expects to be best."""
-        return state.best.x
+class Explorer(Protocol):
+    """The memory of a stage that samples a prominent region."""
 
     @property
-    def horizon(self) -> Array:
-        planned = self.iterations + 1 if self.generations is None else self.generations
-        return jnp.asarray(planned, jnp.int32)
+    def points(self) -> Array:
+        """Give the candidates for the last rows of a batch."""
 
-    def propose(self, state: State, draws: Draws) -> Array:
-        box = Box.around(state.space)
-        x, logarithmic, _ = self.proposal(state, box)
-        return box.magnitudes.to_linear(x, logarithmic)
+    @property
+    def centre(self) -> Array:
+        """Give the point that it expects to be best."""
 
-    def update(self, state: State, batch: Any, draws: Draws) -> Any:
-        box = Box.around(state.space)
-        own = answered(self.proposal(state, box).wanted, batch, False)
-        return self.learn(state, box, batch, own, draws.bits(self.words(box)))[0]
+    @property
+    def searches(self) -> Array:
+        """Count those that it has begun."""
 
+    @classmethod
+    def blank(cls, rows: int, box: Box) -> Self: ...
 
-def answered(rows: Array, batch: Evaluations, otherwise: Any) -> Array:
-    """Carry something known of each asked row over to the rows of a batch that answer them."""
-    rows = jnp.pad(rows, (0, len(batch.x) - len(rows)), constant_values=otherwise)
-    return rows if batch.asked is None else jnp.where(batch.asked, rows, otherwise)
+    def after(self, lesson: Lesson, own: Array) -> tuple[Self, Array]:
+        """Learn from the `own` rows. Also give the value of an independent end, or ∞."""
 
+    def region(self, box: Box) -> tuple[Array, Array]: ...
 
-def new_best(state: State, batch: Evaluations) -> Array:
-    """Mark the row that has just become the best point, if any has."""
-    rows = lax.iota(jnp.int32, len(batch.x))
-    return (rows == Points.of(batch).leader()) & (state.stalled == 0)
+    def is_locally_optimal(self, best: Points, box: Box) -> Array: ...
 
 
-def is_cold(state: State) -> Array:
-    """Say whether the best point is merely the best of this batch, and not a user's own."""
-    drawn = (state.stalled == 0) & (state.generation >= 0) & (state.start is None)
-    return drawn | ~state.best.informative
+def normals(lesson: Lesson, rows: int) -> Array:
+    """Give standard normal draws, which are 0 for a fixed variable."""
+    box = lesson.box
+    # In one long row, and stored, they take a CPU a fifth of the time.
+    z = computed_once(gaussian(lesson.bits.ravel()[: rows * box.size], box.dtype))
+    return jnp.where(box.free[None], z.reshape(rows, box.size), 0)
+
+
+def low_byte(bits: Array, box: Box) -> Array:
+    """Give coarse uniform numbers, from the digits of words that a place hardly depends on."""
+    return ((bits & 255).astype(box.dtype) + 0.5) / 256
+
+
+def coins(bits: Array, box: Box) -> Array:
+    """Give eight coarse uniform numbers from the extra words of a row."""
+    shifts = np.arange(0, 32, 8, dtype=np.uint32)
+    return low_byte(bits[-EXTRA_WORDS:, None] >> shifts[None], box).ravel()

@@ -1,35 +1,87 @@
-"""The list of stages that `AdaptivePSS` schedules."""
+"""The stages together: each learns from its rows, and the one whose turn it is proposes."""
 
-from ..._problem.space import Space
-from .box import is_structured
-from .coordinates import Coordinates
-from .descent.model import MOST_FOR_MATRIX
-from .descent.stage import Descent, FromTheStart
-from .evolution.stage import Evolution
-from .stage import Stage
-from .surrogate.stage import Surrogate
+from typing import Any, NamedTuple
 
-_SHORT_BUDGET, _SHORTER_BUDGET = 200, 150  # evaluations for each variable
-_FEW = 6
-_MOST_FOR_SURROGATE = 12  # variables; beyond, a quadratic has too many coefficients
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-
-def stages_for(space: Space, budget: int, optima: int) -> tuple[type[Stage], ...]:
-    """Stages that take turns choose their rows in this order, and the others share the rest."""
-    if optima or budget > short_budget(space):
-        return Descent, Coordinates, Evolution
-    if space.residuals is not None:
-        return Descent, Coordinates
-    return (FromTheStart, Surrogate) if space.started and not space.noisy else (Surrogate,)
+from ..._backend.transforms import if_needed
+from ..._problem.points import select
+from .agreement import Agreement
+from .box import Box
+from .descent.stage import Descents
+from .lineup import Lineup
+from .redraws import redraws
+from .schedule import DESCENTS, EXPLORER, NOBODY, REDRAWS, Schedule
+from .stage import Explorer, Lesson
 
 
-def short_budget(space: Space) -> int:
-    """Give the budget up to which evolution would not have the time to help."""
-    n = space.size
-    if space.residuals is not None:
-        plain = space.step is None and not (space.constrained or space.noisy)
-        return _SHORT_BUDGET * n if plain and n <= MOST_FOR_MATRIX else 0
-    if n > _MOST_FOR_SURROGATE or is_structured(space) or space.gradient:
-        return 0
-    # With few variables, descents are so cheap that they overtake the surrogate sooner.
-    return n * (_SHORT_BUDGET if n > _FEW else _SHORTER_BUDGET)
+class Stages(NamedTuple):
+    candidates: Array  # the next batch
+    owners: Array  # the stage that proposed each row
+    descents: Descents | None
+    explorer: Explorer | None
+    schedule: Schedule | None  # None where there are no turns
+    agreement: Agreement
+
+    @classmethod
+    def blank(cls, lineup: Lineup, rows: int, optima: int, budget: Array, box: Box) -> "Stages":
+        descends, explorer, aside = lineup
+        return cls(
+            candidates=jnp.zeros((rows, box.size), box.dtype),
+            owners=jnp.full(rows, NOBODY),
+            descents=Descents.blank(aside or rows, optima, box) if descends else None,
+            explorer=None if explorer is None else explorer.blank(rows - 2 * aside, box),
+            schedule=Schedule.opening(budget, box) if lineup.takes_turns else None,
+            agreement=Agreement.blank(),
+        )
+
+    def after(self, lesson: Lesson, lineup: Lineup) -> "Stages":
+        owners, schedule = self.owners, self.schedule
+        if (asked := lesson.batch.asked) is not None:
+            owners = jnp.where(asked[: len(owners)], owners, NOBODY)
+        descents, end = _taught(self.descents, owners == DESCENTS, lesson, lineup.aside > 0)
+        explorer, other_end = _taught(self.explorer, owners == EXPLORER, lesson, schedule is None)
+        agreement = self.agreement.after(jnp.minimum(end, other_end), lesson)
+
+        turn = jnp.asarray(EXPLORER)
+        if schedule is not None:
+            schedule = schedule.after(owners, descents, lesson)
+            turn = schedule.turn(descents, explorer is not None, lesson)
+        if descents is not None and lesson.box.started and not lesson.box.noisy:
+            turn = jnp.where(descents.are_at_users_start, DESCENTS, turn)
+
+        shared = lineup.aside > 0
+        stages = Stages(
+            redraws(lesson), jnp.full_like(owners, REDRAWS), descents, explorer, schedule, agreement
+        )
+        if explorer is not None:
+            # It leaves the first row to the redraws, if it can spare it.
+            first = min(len(owners) - len(explorer.points), 1)
+            stages = stages.given(EXPLORER, explorer.points, (turn == EXPLORER) | shared, first)
+        if descents is not None:
+            first, wanted = len(owners) - len(descents.points), descents.wanted
+            stages = stages.given(
+                DESCENTS, descents.points, ((turn == DESCENTS) | shared) & wanted, first
+            )
+        return stages
+
+    def given(self, owner: Any, points: Array, wanted: Array, first: int = 0) -> "Stages":
+        """Put the `wanted` points into the next batch, from its `first` row on."""
+        margins = first, len(self.owners) - first - len(points)
+        taken = jnp.pad(wanted & np.ones(len(points), bool), margins)
+        offered = jnp.pad(points, [margins, (0, 0)]), owner
+        candidates, owners = select(taken, offered, (self.candidates, self.owners))
+        return self._replace(candidates=candidates, owners=owners)
+
+
+def _taught(stage: Any, own: Array, lesson: Lesson, always: bool) -> tuple[Any, Array]:
+    """Let a stage learn from its `own` rows. That is skipped if no run has given it any."""
+    unchanged = stage, jnp.full((), jnp.inf, float)
+    if stage is None:
+        return unchanged
+    if always:
+        return stage.after(lesson, own)
+    told = own if lesson.batch.asked is None else own | ~lesson.batch.asked[: len(own)]
+    return if_needed(jnp.any(told) | lesson.first, lambda _: stage.after(lesson, own), unchanged)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from scipy import stats
 
 import pss_functions
-from helpers import EVERYTHING, KEY
+from helpers import EVERYTHING, KEY, row
 from pss_jax import PSS, AdaptivePSS, Problem, minimize, pss_run, sweep
 
 METHOD = AdaptivePSS(30_030)
@@ -130,3 +131,16 @@ def test_another_budget_at_the_same_batch_compiles_nothing(caplog):
 def test_the_smallest_budgets_run(budget):
     result = pss_run(KEY, Problem(abs, -1, 1), AdaptivePSS(budget), record=EVERYTHING)
     assert result.fun == result.values.min() < 1
+
+
+@pytest.mark.parametrize("optima", [None, 3])
+@pytest.mark.slow_but_for("None")
+def test_a_run_is_the_same_whichever_runs_are_beside_it(optima):
+    """A stage is skipped only in the generations in which no run needs it."""
+    problem, method = pss_functions.get("rastrigin", 4), AdaptivePSS(3000, optima=optima)
+    runs, keys = (
+        jax.jit(jax.vmap(lambda key: pss_run(key, problem, method))),
+        jax.random.split(KEY, 4),
+    )
+    among_others, among_copies = runs(keys), runs(keys[np.zeros(4, int)])
+    chex.assert_trees_all_equal(row(among_others, 0), row(among_copies, 0))

@@ -122,3 +122,36 @@ def test_a_fit_on_a_bound_meets_tol():
     )
     runs = sweep(KEY, problem, AdaptivePSS(3000), runs=30, tol=1e-3)
     assert np.mean(runs.status == Status.CONVERGED) > 0.8 and np.all(runs.x[:, 1] < 1e-9)
+
+
+def test_a_valley_that_is_solved_to_the_last_digits_is_called_locally_optimal():
+    turn = np.linalg.qr(np.random.default_rng(2).normal(size=(6, 6)))[0]
+
+    def rosenbrock(x):
+        y = turn @ (x - 0.7) + 1
+        return jnp.sum(100 * (y[1:] - y[:-1] ** 2) ** 2 + (1 - y[:-1]) ** 2)
+
+    runs = sweep(KEY, Problem(rosenbrock, [-5] * 6, [5] * 6), AdaptivePSS(3000), runs=30)
+    solved = np.asarray(runs.fun < 1e-12)
+    assert solved.sum() >= 15 and np.mean(runs.locally_optimal[solved]) >= 0.8
+
+
+@pytest.mark.slow
+def test_a_controller_that_plans_from_its_last_plan_swings_a_pendulum_up():
+    def move(state, push):
+        speed = state[1] + 0.1 * (10 * jnp.sin(state[0]) + 6 * push)
+        angle = state[0] + 0.1 * speed
+        return jnp.array([angle, speed]), 2 - 2 * jnp.cos(angle) + 0.05 * speed**2
+
+    def tick(carry, key):
+        plan, state = carry
+        problem = Problem(lambda x: jax.lax.scan(move, state, x)[1].sum(), [-1] * 30, [1] * 30)
+        plan = pss_run(key, problem, AdaptivePSS(256, 32), x0=plan).x
+        state, cost = move(state, plan[0])
+        return (jnp.append(plan[1:], 0.0), state), cost
+
+    def costs(key):
+        return jax.lax.scan(tick, (jnp.zeros(30), jnp.array([3.0, 0])), jax.random.split(key, 60))
+
+    late = jax.jit(jax.vmap(costs))(jax.random.split(KEY, 8))[1][:, 40:]
+    assert np.median(late.mean(axis=1)) < 0.4  # a tenth of the cost of hanging

@@ -1,5 +1,7 @@
 """The parts of AdaptivePSS's stages, against NumPy, SciPy and closed forms."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,17 +10,16 @@ from scipy import optimize, stats
 
 from pss_jax import Problem
 from pss_jax._backend import linalg
+from pss_jax._backend.projection import project
 from pss_jax._methods.adaptive.box import Box
 from pss_jax._methods.adaptive.descent.hessian import Dense, Limited
 from pss_jax._methods.adaptive.descent.model import Model
-from pss_jax._methods.adaptive.descent.precision import noise_level, probe_lengths
-from pss_jax._methods.adaptive.descent.projection import project
 from pss_jax._methods.adaptive.descent.sqp import constrained_step
-from pss_jax._methods.adaptive.evolution.gaussian import Gaussian, Weights
+from pss_jax._methods.adaptive.descent.stencil import noise_level, probe_lengths
+from pss_jax._methods.adaptive.evolution.gaussian import Gaussian, mass, weights
 from pss_jax._methods.adaptive.evolution.lagrangian import Lagrangian
-from pss_jax._methods.adaptive.magnitudes import Magnitudes
-from pss_jax._methods.adaptive.noise import Estimate
 from pss_jax._methods.adaptive.surrogate import quadratic
+from pss_jax._methods.noise import Estimate
 from pss_jax._problem.constraints import Limits
 from pss_jax.extend import Space
 
@@ -31,10 +32,11 @@ def rng():
 @pytest.mark.parametrize("n", [1, 4, 11])
 def test_factorisations_agree_with_numpy(rng, n):
     a = rng.normal(size=(n, n))
-    values, vectors = jax.jit(linalg.eigh)(a + a.T)
+    values, vectors = linalg.eigh(jnp.asarray(a + a.T), sweeps=6)
     np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(a + a.T), atol=1e-8)
     np.testing.assert_allclose((a + a.T) @ vectors, vectors * values[None], atol=1e-6)
     np.testing.assert_allclose(jax.jit(linalg.cholesky)(a @ a.T), np.linalg.cholesky(a @ a.T), 1e-6)
+    np.testing.assert_allclose(jax.jit(linalg.solve)(a @ a.T, a), np.linalg.solve(a @ a.T, a), 1e-6)
 
 
 def test_a_projection_meets_the_conditions_of_optimality(rng):
@@ -55,7 +57,7 @@ def test_the_sqp_step_solves_a_linear_programme_or_gets_as_near_as_it_can(rng):
     room, solve = Limits(-np.ones(4), np.ones(4)), jax.jit(constrained_step)
 
     def step(values):
-        model = Model(np.r_[0, values], np.c_[cost, a.T], None, None)
+        model = Model(np.r_[0, values], np.c_[cost, a.T], None, None, None)
         wanted = Limits(np.full(6, -np.inf), -values)
         return solve(model, Dense(1e4 * np.eye(4)), room, wanted, np.zeros(6))
 
@@ -105,13 +107,11 @@ def test_the_model_recovers_a_quadratic_and_its_least_point(rng):
 
 
 @pytest.mark.parametrize("count", [4, 7, 30])
-def test_the_weights_are_those_of_cma_es_for_any_number_of_draws(rng, count):
-    ranks = rng.permutation(30).astype(np.int32)
-    better, worse, mass = Weights.of(jnp.asarray(ranks), jnp.int32(count), np.dtype(float))
-    raw = np.where(ranks < count, np.log((count + 1) / 2) - np.log(ranks + 1), 0)
-    np.testing.assert_allclose(better, raw.clip(min=0) / raw[raw > 0].sum(), atol=1e-12)
-    np.testing.assert_allclose(worse, raw.clip(max=0) / -raw[raw < 0].sum(), atol=1e-12)
-    np.testing.assert_allclose(mass, 1 / np.sum(better**2))
+def test_the_weights_are_those_of_cma_es(count):
+    with warnings.catch_warnings(action="ignore"):
+        theirs = pytest.importorskip("cma").recombination_weights.RecombinationWeights(count)
+    np.testing.assert_allclose(weights(count), theirs, atol=1e-12)
+    assert mass(count) == pytest.approx(theirs.mueff)
 
 
 def test_the_gaussian_learns_the_inverse_hessian(rng, precision):
@@ -120,11 +120,11 @@ def test_the_gaussian_learns_the_inverse_hessian(rng, precision):
 
     def generation(gaussian, z):
         sample = gaussian.sample(z, box)
-        values = jnp.sum((gaussian.points(sample.z, box) @ jnp.asarray(ellipse.T)) ** 2, 1)
-        weights = Weights.of(values.argsort().argsort().astype(jnp.int32), jnp.int32(30), box.dtype)
-        return gaussian.learnt(sample, weights, jnp.ones(()), box), None
+        ranks = jnp.sum((sample.x @ jnp.asarray(ellipse.T)) ** 2, 1).argsort().argsort()
+        ranked, stride = jnp.asarray(weights(30), box.dtype)[ranks], jnp.ones(())
+        return gaussian.learnt(sample, ranked, stride, gaussian.size(box), box), None
 
-    first = Gaussian.around(jnp.full(6, 0.5), 0.3, box)
+    first = Gaussian.around(jnp.full(6, 0.5), box.width, 0.3, box)
     last, _ = jax.lax.scan(generation, first, jnp.asarray(rng.normal(size=(100, 30, 6))))
     assert np.linalg.cond(ellipse @ np.asarray(last.factor, float)) < 10  # from 1,000
 
@@ -135,23 +135,19 @@ def test_the_lagrangian_ranks_alike_whatever_the_constraints_units(rng):
     @jax.jit
     def levels(units):
         limits, scaled = Limits(jnp.array([-jnp.inf, 0]), jnp.zeros(2)), constraints * units[None]
-        drawn, rate = jnp.ones(20, bool), jnp.ones(())
-        fitted = Lagrangian.blank(limits).adapted(values, scaled, drawn, rate, limits)
-        return fitted(values, scaled, limits)
+        return Lagrangian.blank(limits).ranking(values, scaled, jnp.ones(()), limits)[1]
 
     np.testing.assert_allclose(levels(np.array([1e-9, 1e9])), levels(np.ones(2)))
     assert np.all(levels(np.ones(2)) > values)
 
 
-def test_the_logarithmic_view_spreads_wide_variables_over_their_decades():
-    space = Space.of(Problem(None, [1e-12, -1e6, -100, 1], [1e-3, 1e6, 100, 10]))
-    view = Magnitudes.of(space)
-    rows = space.place(jnp.array([[0.0] * 4, [0.5] * 4, [0.75] * 4, [1.0] * 4]))
-    x = view.to_linear(rows, jnp.array(True))
+def test_draws_by_magnitude_spread_wide_variables_over_their_decades():
+    box = Box.around(Space.of(Problem(None, [1e-12, -1e6, -100, 1], [1e-3, 1e6, 100, 10])))
+    u = jnp.array([[0.0] * 4, [0.5] * 4, [0.75] * 4, [1.0] * 4])
+    x = box.anywhere(u, jnp.ones(4, bool), box.centre)
     assert 1e-8 < x[1, 0] < 1e-7
-    np.testing.assert_allclose(x[:, 1], [-1e6, 0, 100, 1e6], atol=0.1)
-    np.testing.assert_array_equal(x[:, 2:], rows[:, 2:])
-    np.testing.assert_allclose(view.view(x[2], jnp.array(True)), rows[2])
+    np.testing.assert_allclose(x[:, 1], [-1e6, 0, 1, 1e6], atol=1e-3)
+    np.testing.assert_array_equal(x[:, 2:], box.place(u)[:, 2:])
 
 
 def test_estimates_join_to_the_mean_and_standard_error_of_all_finite_values(rng):

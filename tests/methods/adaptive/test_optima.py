@@ -1,5 +1,6 @@
 """`AdaptivePSS(optima=k)` lists each valley once."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -73,8 +74,47 @@ def test_minimize_lists_them_by_name_and_a_later_release_keeps_them(tmp_path, mo
             cost, {"x": (-2, 2)}, categories=kinds, method=method, checkpoint=tmp_path / "run"
         )
 
+    first = solve(1500)
     monkeypatch.setattr(checkpoint, "REVISION", 0)
-    first, again = solve(1500), solve(1510)
+    again = solve(1510)
     assert first.optima.x["kind"].tolist() == ["a", "a", "b", "b", None]
     assert first.optima.fun[0] == pytest.approx(first.fun)
     np.testing.assert_array_equal(again.optima.fun, first.optima.fun)
+
+
+def equal_optima(x, kind):
+    centres = np.array([[1, 1], [1.6, 1.2], [-3, 2], [4, -4], [-2, -2.5]])
+    squares = jnp.sum((x[None] - centres) ** 2, axis=1)
+    waves = jnp.sin(2.2 * x[0]) ** 2 + (x[1] - jnp.sin(x[0])) ** 2
+    return jnp.stack([jnp.prod(squares), waves, 1 - jnp.exp(-4 * jnp.min(squares))])[kind]
+
+
+@pytest.mark.parametrize(("kind", "count"), [(0, 5), (1, 7), (2, 5)])
+def test_nine_in_ten_equal_optima_are_listed(kind, count):
+    optima = counts(Problem(equal_optima, [-5, -5], [5, 5], args=(kind,)))[1]
+    found = np.sum(optima.fun < 1e-10, axis=1)
+    assert found.max() == count and found.mean() >= 0.9 * count
+
+
+def test_no_point_on_the_flank_of_a_well_is_listed():
+    well = Problem(lambda x: -jnp.exp(-4 * jnp.sum((x - 1) ** 2)), [-5, -5], [5, 5])
+    found, optima = counts(well, 3000)
+    assert np.all(found == 1)
+    np.testing.assert_allclose(optima.x[:, 0], 1, atol=1e-5)
+
+
+def test_each_row_is_feasible_and_has_its_own_value():
+    def cusp(x):
+        return x[1] - (1 - x[0]) ** 3 + x[2] ** 2
+
+    problem = Problem(lambda x: -x[0], [-3] * 3, [3] * 3, constraints=cusp, gradient=True)
+    optima = jax.device_get(counts(problem, 3000)[1])
+    x, fun = (column[optima.hits > 0] for column in optima[:2])
+    assert len(x) >= 20 and np.all(cusp(x.T) <= 0)
+    np.testing.assert_array_equal(fun, -x[:, 0])
+    np.testing.assert_allclose(fun, -1 - 3 ** (1 / 3), rtol=1e-6)
+
+
+def test_a_list_that_cannot_fit_in_memory_is_refused():
+    with pytest.raises(ValueError, match="list fewer optima"):
+        sweep(KEY, Problem(himmelblau, [-5, -5], [5, 5]), AdaptivePSS(3000, optima=2**31 - 1))

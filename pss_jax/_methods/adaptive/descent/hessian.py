@@ -10,6 +10,7 @@ from ...._backend.linalg import divide, dot
 from ...._problem.points import select
 from ..box import Box
 from .model import MOST_FOR_MATRIX
+from .move import Move
 
 _PAIRS = 30
 # With given slopes every row of a batch is a descent, so each must be small.
@@ -33,17 +34,17 @@ class Dense(NamedTuple):
         curvature was less than expected (Al-Baali).
         """
         curvature, assumed = jnp.sum(step * change), jnp.sum(step * expected)
-        growth = jnp.where(curvature > 0, jnp.clip(assumed / curvature, 1, 2), 1)
+        growth = jnp.clip(divide(assumed, curvature), 1, 2)
         change, curvature = _damped(change, curvature, expected / growth, assumed / growth)
-        mapped, scaled = growth * self.times(change), step / curvature
+        mapped, scaled = growth * self.times(change), step * divide(1, curvature)
         half = (curvature + jnp.sum(change * mapped)) / 2 * scaled - mapped
-        sound = jnp.all(teaches & (curvature > 0) & jnp.isfinite(half * scaled))
+        sound = teaches & (curvature > 0) & jnp.isfinite(jnp.sum(half * scaled))
         updated = growth * self.matrix + scaled[:, None] * half[None] + half[:, None] * scaled[None]
         return Dense(jnp.where(sound, updated, self.matrix))
 
 
 class Limited(NamedTuple):
-    """L-BFGS (Nocedal). Each pair is scaled so that its product is 1; the newest comes last."""
+    """L-BFGS (Nocedal 1980). Each pair is scaled so that its product is 1. The newest is last."""
 
     diagonal: Array
     steps: Array
@@ -67,8 +68,9 @@ class Limited(NamedTuple):
         assumed = jnp.where(curvature > 0, 0, jnp.sum(step * expected))
         change, curvature = _damped(change, curvature, expected, assumed)
         scale = divide(curvature, jnp.sum(change**2 * self.diagonal))
+        factor = divide(1, jnp.sqrt(abs(curvature)))
         steps, changes = (
-            jnp.concatenate([old[1:], new[None] / jnp.sqrt(curvature)])
+            jnp.concatenate([old[1:], factor * new[None]])
             for old, new in ((self.steps, step), (self.changes, change))
         )
         sound = teaches & (scale > 0) & jnp.isfinite(scale)
@@ -86,9 +88,23 @@ def from_diagonal(diagonal: Array, box: Box) -> InverseHessian:
     return Limited(diagonal, *jnp.zeros((2, pairs, n), diagonal.dtype))
 
 
+def taught(inverse: InverseHessian, move: Move) -> InverseHessian:
+    """Give the inverse Hessian of the Lagrangian after a step."""
+    old, old_slope = move.before.lagrangian(move.multipliers)
+    new, new_slope = move.after.lagrangian(move.multipliers)
+    step, moved = move.step, move.step != 0
+    change = jnp.where(moved, new_slope - old_slope, 0)
+    # A rejected step teaches too, unless the slope grew ever faster along it, which would
+    # overstate the curvature. One across a kink is how BFGS learns to follow it (Lewis & Overton).
+    steepening = jnp.sum(step * (old_slope + new_slope)) / 2 - (new - old)
+    is_kink = move.complete & (steepening < jnp.sum(step * change) / 10)
+    teaches = move.stepped & (move.accepted | is_kink) & move.consistent
+    return inverse.updated(step, change, jnp.where(moved, -move.share * old_slope, 0), teaches)
+
+
 def _damped(
     change: Array, curvature: Array, expected: Array, assumed: Array
 ) -> tuple[Array, Array]:
     """Blend in the expected change as far as is needed to stay positive definite (Powell)."""
-    weight = jnp.where(curvature < 0.2 * assumed, 0.8 * assumed / (assumed - curvature), 1)
+    weight = jnp.where(curvature < 0.2 * assumed, divide(0.8 * assumed, assumed - curvature), 1)
     return weight * change + (1 - weight) * expected, weight * curvature + (1 - weight) * assumed

@@ -8,133 +8,230 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._backend.linalg import divide
+from ...._backend.linalg import divide, finite
+from ...._problem.constraints import Limits
 from ...._problem.points import select
-from ..box import Box
-from ..finish import plausible
+from ..box import RESOLUTION, Box
 from .given import Given
 from .least_squares import LeastSquares
-from .merit import Merit
-from .model import Model, fits_residuals, room
-from .move import Move, Opening
+from .model import Model, failure, is_fit
+from .move import Move
 from .quasi_newton import QuasiNewton
-from .sqp import constrained_step, wanted_changes
+from .sqp import Merit, constrained_step, excess, wanted_changes
+from .starts import INERT, Start, is_idle
 from .stencil import CENTRAL, FORWARD, PROBED, Stencil, Trial
 
-_FIRST_SPACING = 1e-3
+_FIRST_RADIUS = 0.2  # in units
+_FIRST_SPACING = 2e-3  # likewise
 _REMEASURE = 4  # failures in a row, after which the slopes are in doubt; twice that ends a descent
-Slopes = Stencil | Given
+_PATIENCE = 75  # it gives up when behind by this many times its progress
+_FIT_PATIENCE = 33  # whose steps are so good that little follows a small gain
+_HOPE = 2  # times the gain that Gauss-Newton promises
+_FIT_TOLERANCE = 1e-8  # of the value: a fit's parameters are then far within their errors
 
 
-class Iterate(NamedTuple):
+class Outlook(NamedTuple):
+    """How a descent stands after an iteration."""
+
+    trial: Trial
+    level: Array  # of its merit
+    finished: Array  # it can go no further
+    stationary: Array  # its model, which is not merely a guess, promises nothing
+    feasible: Array
+    telling: Array  # it has gained, and all its variables act: this is no plateau
+    hope: Array  # the most that it may still gain
+
+
+class Descent(NamedTuple):
+    start: Start
     x: Array
-    model: Model  # at x; its values are infinite until the first slopes are known
+    model: Model  # at x
+    stencil: Stencil | Given  # at the trial point
     steps: QuasiNewton | LeastSquares
     merit: Merit | None  # None without constraints
     share: Array  # of the whole step that the trial takes; 0 if it only measures
     progress: Array  # the recent fall of the merit in one iteration
-    failures: Array  # in a row
-    stationary: Array | None  # whether given slopes promise nothing
+    failures: Array  # in a row; -1 until the slopes at the start are known
 
     @classmethod
-    def blank(cls, box: Box) -> "Iterate":
-        model, zero = Model.blank(box), jnp.zeros((), box.dtype)
-        steps = LeastSquares.blank(box) if fits_residuals(box) else QuasiNewton.blank(box)
-        merit = Merit(model.noise[1:], model.noise[1:], zero == 0) if box.constrained else None
-        return cls(
-            box.lower, model, steps, merit, zero, zero, zero, (zero > 0) if box.gradient else None
-        )
+    def blank(cls, box: Box) -> "Descent":
+        """Make one that is ready to end, as its start has failed."""
+        stencil = (Given if box.gradient else Stencil).blank(box)
+        steps = (LeastSquares if is_fit(box) else QuasiNewton).blank(box)
+        zero, start = jnp.zeros((), box.dtype), Start.blank(box)
+        model, merit = Model.blank(box), Merit.blank(box)
+        return cls(start, box.lower, model, stencil, steps, merit, zero, zero, jnp.int32(-1))
 
     @property
     def begun(self) -> Array:
-        return self.model.values[..., 0] < jnp.inf
+        return self.failures >= 0
 
-    def restarted(self, x: Array, probe: Array, box: Box) -> tuple["Iterate", Trial]:
-        """Forget this descent. A fit keeps what it knows of the noise, unless told to `probe`."""
-        model = self.model._replace(values=jnp.full_like(self.model.values, jnp.inf))
-        merit, kind = self.merit and self.merit.forgotten(), jnp.int32(PROBED)
-        if model.precision is not None:
-            kind = jnp.where((model.precision > 0) & ~probe, FORWARD, kind)
-        trial = Trial(box.snap(x), jnp.full_like(x, _FIRST_SPACING), kind)
-        return self._replace(model=model, merit=merit, share=0 * self.share), trial
+    @property
+    def across_stencil(self) -> Array:
+        """Give the change in the value from the centre to the neighbours, in each lane."""
+        if isinstance(self.stencil, Given):
+            return jnp.zeros_like(self.share)
+        offsets = self.stencil.vectors[..., 1, :] / self.start.units
+        return jnp.sum(abs(self.model.slopes[..., 0] * offsets), axis=-1)
 
-    def level(self, box: Box, values: Array | None = None) -> Array:
-        """Give the merit of some values, by default its own."""
-        values = self.model.values if values is None else values
-        return values[0] if self.merit is None else self.merit(values, box)
-
-    def gains(self, slopes: Slopes, box: Box) -> tuple[Array, Array]:
-        """Give the promised fall in merit to the trial point, and the real one."""
-        step, values = (slopes.centre - self.x) * box.per_unit, slopes.values
+    def gains(self, box: Box) -> tuple[Array, Array, Array]:
+        """Give the step to the trial point, the promised fall in merit, and the real one."""
+        step, values = (self.stencil.centre - self.x) / self.start.units, self.stencil.values
         if self.merit is None:
-            return -jnp.sum(step * self.model.gradient), self.model.values[0] - values[0]
-        return self.merit.gains(self.model, step, values, box)
+            return step, -jnp.sum(step * self.model.gradient), self.model.values[0] - values[0]
+        return step, *self.merit.gains(self.model, step, values, box)
+
+    def is_ready(self, gained: Array, box: Box) -> Array:
+        """The rest of a stencil is not worth evaluating if its centre is rejected."""
+        promising = jnp.where(self.share > 0, gained > 0, self.stencil.values[0] < failure(box))
+        return ~jnp.any(self.stencil.pending) | ~(promising | self.stencil.pending[0])
 
     def judged(
-        self, slopes: Slopes, gains: tuple[Array, Array], opening: Opening, box: Box
-    ) -> "Iterate":
+        self, step: Array, promised: Array, gained: Array, doubt: Array, box: Box
+    ) -> "Descent":
         """Move to the trial point if it is better, and adapt the steps."""
-        found, step = slopes.model(self.model, box), (slopes.centre - self.x) * box.per_unit
-        move = Move(self.model, found, step, self.share, *gains, slopes.left(box) <= 0, self.merit)
-        model = select(move.accepted, found, self.model)
-        untried = move.first | ((self.progress == 0) & (self.failures == 0))
-        opening = opening._replace(careful=opening.careful & untried)
-        progress = jnp.where(move.stepped, self.steps.progress(self.progress, move), self.progress)
+        start, stencil, merit, first = self.start, self.stencil, self.merit, ~self.begun
+        found = stencil.model(self.model, start.units, box)
+        move = Move.of(
+            *(self.model, found, step, self.share, promised, gained),
+            complete=~jnp.any(stencil.pending),
+            first=first,
+            multipliers=merit and merit.multipliers,
+            consistent=True if merit is None else merit.consistent,
+        )
+        reach = jnp.asarray(_FIRST_RADIUS, box.dtype)
+        if start.loose is not None:  # stepped variables need long steps
+            reach = jnp.where(jnp.any(start.loose), 1.5 * reach / box.per_root, reach)
+        untried = first | ((self.progress == 0) & (self.failures == 0))
+        newton = untried & start.newton & (not (box.constrained or box.gradient))
+        progress = jnp.maximum(gained, self.progress / 2)
+        if is_fit(box):
+            progress = jnp.where(gained > 0, gained, progress)
+        failures = jnp.maximum(self.failures + 1, jnp.where(doubt, _REMEASURE, 0).astype(jnp.int32))
         return self._replace(
-            x=jnp.where(move.accepted, slopes.centre, self.x),
-            model=model,
-            steps=self.steps.after(move, model, opening, box),
-            progress=jnp.where(move.first, 0, progress),
-            failures=jnp.where(move.failed & ~move.first, self.failures + 1, 0),
+            x=jnp.where(move.accepted, stencil.centre, self.x),
+            model=move.model,
+            steps=self.steps.after(move, start.moving(box), reach, newton, box),
+            progress=jnp.where(move.stepped, progress, self.progress),
+            failures=jnp.where(move.failed, failures, 0),
         )
 
-    def planned(self, box: Box) -> tuple["Iterate", Trial]:
+    def planned(self, first: Array, box: Box) -> tuple["Descent", Outlook]:
         """Choose the next trial point, or to measure the slopes and the noise at `x` again."""
-        x, model, merit, steps = self.x, self.model, self.merit, self.steps
+        x, model, merit, steps, units = self.x, self.model, self.merit, self.steps, self.start.units
+        room = box.room(x, units)
+        left: Array | float  # the gain that a fit's undamped step promises
         if merit is None:
-            step = steps.step(model, room(x, box))
+            step, left = steps.step(model, room)
         else:
-            assert steps.inverse is not None
-            limits = room(x, box), wanted_changes(model, x, box)
-            step, *solution = constrained_step(model, steps.inverse, *limits, merit.multipliers)
-            merit = merit.following(*solution)
-        again = self.failures == _REMEASURE
-        share = jnp.where(again, 0, jnp.fmin(steps.radius / jnp.sqrt(jnp.sum(step**2)), 1))
-        trial = box.snap(x + jnp.where(jnp.isfinite(step), share * step, 0) * box.units)
+            (step, merit), left = self._constrained(merit, room, first, box), jnp.inf
+        step, again = finite(step), self.failures == _REMEASURE
+        length = jnp.sqrt(jnp.sum(step**2))
+        share = jnp.where(again, 0, divide(steps.radius, jnp.maximum(length, steps.radius)))
         spacing, coarse = steps.differences(model, step, box)
         kind = jnp.where(again, PROBED, jnp.where(coarse, CENTRAL, FORWARD))
-        length = jnp.linalg.norm(divide(step * box.units, plausible(box.units, x)))
-        stationary = steps.is_stationary(model, step, length) if box.gradient else None
-        planned = self._replace(merit=merit, share=share, stationary=stationary)
-        return planned, Trial(trial, spacing, kind)
+        trial = Trial(box.snap(x + share * step * units), spacing, kind)
+        planned = self._replace(merit=merit, share=share)
+        return planned, planned._outlook(trial, step, left, box)
 
-    def has_finished(self, trial: Array, loose: Array, box: Box) -> Array:
-        """Say whether it can go no further. `loose` marks the stepped variables that may move."""
-        moved, patience = trial != self.x, jnp.asarray(2 * _REMEASURE)
-        if box.step is not None:
+    def _constrained(
+        self, merit: Merit, room: Limits, first: Array, box: Box
+    ) -> tuple[Array, Merit]:
+        model, inverse, moving = self.model, self.steps.inverse, self.start.moving(box)
+        assert inverse is not None
+        room = Limits(*(jnp.where(moving, side, 0) for side in room))
+        rounding = jnp.finfo(box.dtype).eps * abs(self.x) / self.start.units
+        wanted = wanted_changes(model, rounding, box)
+        step, multipliers, met = constrained_step(model, inverse, room, wanted, merit.multipliers)
+        return step, merit.following(multipliers, met, first)
+
+    def _outlook(self, trial: Trial, step: Array, left: Array | float, box: Box) -> Outlook:
+        model, progress, eps = self.model, self.progress, jnp.finfo(box.dtype).eps
+        value = model.values[0]
+        level, feasible = value, self.is_sound(box)
+        failed = ~feasible
+        if self.merit is not None:
+            level = self.merit(model.values, box)
+            # Its last steps may still have been mending the constraints.
+            feasible &= (level - value <= eps**0.5 * abs(value) + progress) & self.merit.consistent
+
+        stationary, patience = jnp.zeros((), bool), _PATIENCE
+        spent = (progress > 0) & (progress < 10 * eps * abs(level))
+        # On the floor of a narrow valley, a check's first gains are that small too.
+        spent &= ~self.start.checks | (self.failures > 1)
+        if isinstance(self.steps, LeastSquares) and self.merit is None:
+            floor = jnp.where(self.failures > 0, self.steps.floor(model), 0)
+            tolerance = max(10 * eps, _FIT_TOLERANCE) * value + floor
+            stationary, patience = left <= tolerance, _FIT_PATIENCE
+            spent |= stationary
+        elif box.gradient:
+            stationary = self._is_stationary(step, box)
+            spent |= stationary & (self.failures > 0)
+            patience *= 3  # as its iterations are cheap
+        hope = jnp.minimum(jnp.where(progress > 0, patience * progress, jnp.inf), _HOPE * left)
+        telling = feasible & (progress > 0)
+        if is_fit(box):
+            telling &= ~jnp.any(is_idle(model, INERT, box))
+        finished = spent | failed | self._is_stuck(trial.x)
+        return Outlook(trial, level, finished, stationary, feasible, telling, hope)
+
+    def _is_stuck(self, trial: Array) -> Array:
+        moved, tries = trial != self.x, jnp.int32(2 * _REMEASURE)
+        if (loose := self.start.loose) is not None:
             # Once rounding undoes the stepped variables' part of a step, the rest only crawls.
             moved &= loose | ~jnp.any(loose)
-            patience = jnp.where(jnp.any(loose), 1, patience)
-        level = self.level(box)
-        spent = (self.progress > 0) & self.steps.is_negligible(self.progress, level, self.model)
-        if self.merit is None and self.model.residuals is not None:  # which may fall to 0
-            spent |= (level < self.model.noise[0]) & (self.failures > 0)
-        if self.stationary is not None:
-            spent |= self.stationary & (self.failures > 0)
-        stuck = (self.failures > patience) | ~(jnp.any(moved) | (self.share == 0))
-        return spent | stuck | ~jnp.isfinite(level)
+            tries = jnp.where(jnp.any(loose), 1, tries)
+        return (self.failures > tries) | ~(jnp.any(moved) | (self.share == 0))
 
-    def is_hopeless(self, goal: Array, box: Box) -> Array:
-        """Say whether it gains too slowly to reach a value, or promises too little."""
-        behind = self.level(box) - goal.astype(box.dtype)
-        patience = self.steps.patience * (3 if box.gradient else 1)  # whose iterations are cheap
-        slow = (self.progress > 0) & (self.progress < behind / patience)
-        return slow | (self.steps.most_gain(self.model) < behind)
+    def _is_stationary(self, step: Array, box: Box) -> Array:
+        """Say whether a whole step promises nothing, if the slopes are exact."""
+        gradient, slight = self.model.gradient, jnp.finfo(box.dtype).eps ** 0.5
+        promised = abs(jnp.sum(step * gradient))
+        if isinstance(self.steps, QuasiNewton) and self.merit is None:
+            # An H that has all but lost a direction promises too little.
+            alone = jnp.sum(self.steps.inverse.diagonal * gradient**2, where=step != 0)
+            promised = jnp.maximum(promised, slight**0.5 * alone)
+        short = abs(step) * self.start.units <= slight * box.units(self.x, True)
+        return (promised <= slight * abs(self.model.values[0])) | jnp.all(short)
 
-    def is_feasible(self, box: Box) -> Array:
-        """Say whether its constraints are met, but for what its last steps were still mending."""
-        value = self.model.values[0]
-        if self.merit is None:
-            return jnp.isfinite(value)
-        slight = jnp.sqrt(jnp.finfo(box.dtype).eps) * abs(value) + self.progress
-        return (self.level(box) - value <= slight) & self.merit.consistent
+    def stride(self, step: Array, promised: Array, box: Box) -> tuple[Array, Array]:
+        """Give the trial's largest move of a variable over its unit or size, and if it is in doubt.
+
+        The move counts as 0 if the value could not show its gain, and ∞ if the trial only measures.
+        One that poor slopes may have cut short counts whole, and puts those slopes in doubt.
+        """
+        units = jnp.minimum(box.units(self.x, True) / self.start.units, 1)
+        stride, eps = jnp.max(abs(step) / units), jnp.finfo(box.dtype).eps
+        least = eps * abs(self.model.values[0]) if self.merit is None else 0
+        share = jnp.where(self.failures > _REMEASURE + 1, 1, self.share)
+        whole = jnp.where(abs(promised) < least * share, 0, divide(stride, share))
+        futile = (self.share > 0) & ((abs(promised) < least) | (stride <= RESOLUTION))
+        # The first stencil is too wide to show that a slope is 0.
+        opens = (self.progress == 0) & (self.failures == 0) & (not box.gradient)
+        return jnp.where((self.share > 0) & ~opens, whole, jnp.inf), futile
+
+    def is_sound(self, box: Box) -> Array:
+        return jnp.all(self.model.values < failure(box))
+
+    def is_exactly_feasible(self, box: Box) -> Array:
+        sound = self.is_sound(box)
+        return sound if self.merit is None else sound & jnp.all(excess(self.model.values, box) == 0)
+
+    def continued(self, trial: Trial, over: Array, start: Start, box: Box) -> "Descent":
+        """Go on to the trial point, or if the descent is `over` begin another."""
+        opening = Trial(box.snap(start.x), jnp.full_like(start.x, _FIRST_SPACING), PROBED)
+        if isinstance(self.steps, LeastSquares) and not box.constrained:
+            # Fits are many and short, so most inherit what is known of the noise.
+            spacing = jnp.full_like(start.x, self.steps.first_spacing)
+            inherited = Trial(opening.x, spacing, FORWARD)
+            opening = select(start.checks | start.users, opening, inherited)
+        start, trial = select(over, (start, opening), (self.start, trial))
+        curvatures = jnp.where(over, 0, self.model.curvatures)
+        return self._replace(
+            start=start,
+            model=self.model._replace(curvatures=curvatures),
+            stencil=self.stencil.moved(trial, start.moving(box), start.units, box),
+            share=jnp.where(over, 0, self.share),
+            progress=jnp.where(over, 0, self.progress),
+            failures=jnp.where(over, -1, self.failures),
+        )

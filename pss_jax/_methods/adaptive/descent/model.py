@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._backend.linalg import divide, dot, finite, triangular
-from ...._problem.constraints import Limits
+from ...._backend.linalg import dot, finite
+from ...._problem.evaluations import Evaluations
 from ...._problem.space import Space
+from ...told import constraint_table
 from ..box import Box
 
 MOST_FOR_MATRIX = 200  # variables
-_AT_WALL = 2e-4
 
 
 class Model(NamedTuple):
@@ -20,22 +20,14 @@ class Model(NamedTuple):
     values: Array
     slopes: Array
     curvatures: Array  # along each variable
-    noise: Array
-    # Only in a fit:
-    residuals: Array | None = None
-    triangle: Array | None = None  # R, where QR is their Jacobian
-    projected: Array | None = None  # Qᵀ times the residuals here, and times those before the step
-    precision: Array | None = None  # the residuals' noise over their slopes; 0 until measured
+    noise: Array  # the change in a value that would mean nothing
+    hessian: Array | None  # in a fit, Gauss-Newton's: 2 JᵀJ
 
     @classmethod
     def blank(cls, box: Box) -> "Model":
         n, columns = box.size, 1 if box.limits is None else 1 + len(box.limits.high)
         row, table = jnp.zeros(columns, box.dtype), jnp.zeros((n, columns), box.dtype)
-        model = cls(row + jnp.inf, table, table, row)
-        if not fits_residuals(box):
-            return model
-        zeros = (jnp.zeros(shape, box.dtype) for shape in (box.residuals, (n, n), (2, n), ()))
-        return cls(*model[:4], *zeros)
+        return cls(row, table, table, row, jnp.zeros((n, n), box.dtype) if is_fit(box) else None)
 
     @property
     def gradient(self) -> Array:
@@ -43,50 +35,62 @@ class Model(NamedTuple):
 
     def steepness(self, box: Box) -> Array:
         """Give about each gradient's length, without squares that tiny units would underflow."""
-        return jnp.sum(abs(self.slopes), axis=0) / jnp.sqrt(box.n)
+        return jnp.sum(abs(self.slopes), axis=0) * box.per_root
 
-    def lagrangian(self, multipliers: Array) -> tuple[Array, Array]:
+    def lagrangian(self, multipliers: Array | None) -> tuple[Array, Array]:
         """Give its value and its gradient."""
-        if not multipliers.size:
+        if multipliers is None:
             return self.values[0], self.gradient
-        weights = jnp.concatenate([jnp.ones(1, multipliers.dtype), multipliers])
-        value = jnp.sum(jnp.where(weights != 0, self.values * weights, 0))
-        return value, jnp.sum(self.slopes * weights[None], axis=1)
+        weights = jnp.pad(multipliers, (1, 0), constant_values=1)
+        values = jnp.where(self.values < failure(self.values), self.values, 0)
+        return dot(values, weights), dot(self.slopes, weights)
 
-    def of_squares(
-        self, jacobian: Array, residuals: Array, last: "Model", x: Array, box: Box
-    ) -> "Model":
+    def of_squares(self, jacobian: Array, residuals: Array) -> "Model":
         """Take the objective's slopes and curvatures from its Jacobian, a row for each variable."""
-        gradient, curvatures = 2 * dot(jacobian, residuals), 2 * jnp.sum(jacobian**2, axis=1)
-        if not box.constrained:
-            pressing = pressed_walls(gradient, room(x, box), at_wall(gradient, curvatures))[1]
-            jacobian = jnp.where(pressing[:, None], 0, jacobian)
-        assert last.residuals is not None
-        factors = triangular(jnp.vstack([jacobian, residuals, finite(last.residuals)]), box.size)
+        products = 2 * finite(dot(jacobian, jnp.vstack([jacobian, residuals]).T))
+        hessian, gradient = products[:, :-1], products[:, -1:]
         return self._replace(
-            slopes=self.slopes.at[:, 0].set(gradient),
-            curvatures=self.curvatures.at[:, 0].set(curvatures),
-            residuals=residuals,
-            triangle=factors[:, :-2],
-            projected=factors[:, -2:].T,
+            slopes=jnp.hstack([gradient, self.slopes[:, 1:]]),
+            curvatures=jnp.hstack([jnp.diag(hessian)[:, None], self.curvatures[:, 1:]]),
+            hessian=hessian,
         )
 
 
-def fits_residuals(space: Space) -> bool:
+class Told(NamedTuple):
+    """Evaluations as the descents read them. All numbers are finite."""
+
+    values: Array  # the objective's and then each constraint's
+    residuals: Array | None
+    slopes: Array | None  # a row for the value or for each residual, and then for each constraint
+
+    @classmethod
+    def of(cls, batch: Evaluations, box: Box) -> "Told":
+        values, residuals, slopes = batch.value[:, None], batch.residuals, batch.slopes
+        if (constraints := constraint_table(batch, box)) is not None:
+            values = jnp.hstack([values, constraints])
+        values, limit = values.astype(box.dtype), failure(box)
+        values = jnp.where(values < limit, jnp.maximum(values, -limit), limit)
+        # Evaluations from before the run may have only their values.
+        outputs = 1 if box.residuals is None else box.residuals
+        if box.residuals is not None:
+            shape = len(values), outputs
+            residuals = jnp.zeros(shape) if residuals is None else finite(residuals)
+            residuals = residuals.astype(box.dtype)
+        if box.gradient:
+            rows = len(values), outputs + values.shape[1] - 1, box.size
+            slopes = (jnp.zeros(rows) if slopes is None else finite(slopes)).astype(box.dtype)
+        if residuals is None or is_fit(box):
+            return cls(values, residuals, slopes)
+        if slopes is not None:
+            gradient = 2 * jnp.sum(residuals[..., None] * slopes[:, :outputs], 1, keepdims=True)
+            slopes = jnp.concatenate([gradient, slopes[:, outputs:]], axis=1)
+        return cls(values, None, slopes)
+
+
+def failure(like: Array | Box) -> float:
+    """Give the value that stands for a failed evaluation. Unlike ∞, it makes no NaN in a sum."""
+    return float(jnp.finfo(like.dtype).max) / 8
+
+
+def is_fit(space: Space) -> bool:
     return space.residuals is not None and space.size <= MOST_FOR_MATRIX
-
-
-def room(x: Array, box: Box) -> Limits:
-    """Say how far each variable may move."""
-    return Limits(*((box.encode(wall) - x) * box.per_unit for wall in (box.least, box.most)))
-
-
-def at_wall(gradient: Array, curvatures: Array) -> Array:
-    """Say how near a wall counts as at it in a fit, whose units may be far too long."""
-    return jnp.minimum(_AT_WALL, divide(abs(gradient), curvatures))
-
-
-def pressed_walls(gradient: Array, room: Limits, near: Array | float) -> tuple[Array, Array]:
-    """Give the step to the wall that lies downhill, and whether each variable is at it."""
-    wall = jnp.where(gradient > 0, room.low, room.high)
-    return wall, (abs(wall) <= near) & (gradient != 0)

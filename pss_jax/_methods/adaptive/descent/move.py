@@ -1,79 +1,65 @@
-"""What one trial step has shown, from which either kind of step learns."""
+"""What one trial step has shown, and how the next may be bounded."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .hessian import InverseHessian
-from .merit import Merit
+from ...._problem.constraints import Limits
+from ...._problem.points import select
 from .model import Model
-
-FIRST_RADIUS = 0.2  # the longest first step, in units
 
 
 class Move(NamedTuple):
     before: Model
     after: Model  # at the trial point
     step: Array  # in units
-    share: Array  # of the whole step that was taken; 0 if the trial only measured again
+    share: Array  # of the whole step that was taken; 0 if the trial only measured
     promised: Array  # the fall in merit, by the slopes alone
     gained: Array
     complete: Array  # whether its slopes were measured, which is skipped after a rejection
-    merit: Merit | None
+    first: Array  # whether it is the descent's start
+    multipliers: Array | None  # of the constraints
+    consistent: Array | bool  # whether the step could meet them all
+    # These follow from the others.
+    length: Array
+    stepped: Array
+    accepted: Array
+    good: Array
+    failed: Array
+    model: Model  # that the descent goes on from
 
-    @property
-    def first(self) -> Array:
-        return ~(self.before.values[0] < jnp.inf)
-
-    @property
-    def stepped(self) -> Array:
-        return self.share > 0
-
-    @property
-    def accepted(self) -> Array:
-        return ~self.stepped | (self.gained > 0)
-
-    @property
-    def good(self) -> Array:
-        return self.gained > self.promised / 4
-
-    @property
-    def failed(self) -> Array:
-        return ~(self.stepped & (self.gained > jnp.maximum(self.promised / 100, 0)))
-
-    @property
-    def length(self) -> Array:
-        return jnp.sqrt(jnp.sum(self.step**2))
+    @classmethod
+    def of(
+        cls,
+        before: Model,
+        after: Model,
+        step: Array,
+        share: Array,
+        promised: Array,
+        gained: Array,
+        **flags: Any,
+    ) -> "Move":
+        stepped = share > 0
+        accepted = ~stepped | (gained > 0)
+        return cls(
+            *(before, after, step, share, promised, gained),
+            **flags,
+            length=jnp.sqrt(jnp.sum(step**2)),
+            stepped=stepped,
+            accepted=accepted,
+            good=gained > promised / 4,
+            failed=~(stepped & (gained > jnp.maximum(promised / 100, 0))),
+            model=select(accepted, after, before),
+        )
 
     @property
     def longer(self) -> Array:
         """The length to allow after a good step: more if the function has hardly bent."""
         return jnp.where(self.gained > 0.9 * self.promised, 4, 2) * self.length
 
-    def taught(self, inverse: InverseHessian) -> InverseHessian:
-        """Give the inverse Hessian of the Lagrangian after the step, by BFGS."""
-        step, multipliers = (
-            self.step,
-            self.step[:0] if self.merit is None else self.merit.multipliers,
-        )
-        old, old_slope = self.before.lagrangian(multipliers)
-        new, new_slope = self.after.lagrangian(multipliers)
-        change = jnp.where(step != 0, new_slope - old_slope, 0)
-        # A rejected step teaches too, unless the slope grew ever faster along it, which would
-        # overstate the curvature. One across a kink is how BFGS learns to follow the kink.
-        steepening = jnp.sum(step * (old_slope + new_slope)) / 2 - (new - old)
-        is_kink = self.complete & (steepening < jnp.sum(step * change) / 10)
-        teaches = self.stepped & (self.accepted | is_kink)
-        if self.merit is not None:
-            teaches &= self.merit.consistent
-        expected = jnp.where(step != 0, -self.share * old_slope, 0)
-        return inverse.updated(step, change, expected, teaches)
 
-
-class Opening(NamedTuple):
-    """How a descent is to begin."""
-
-    moving: Array  # marks the variables that can move
-    relaxed: Array  # whether stepped variables move, which takes long steps
-    careful: Array  # to try Newton's step for the curvatures along the variables
+def pressed_walls(gradient: Array, room: Limits, near: Array | float) -> tuple[Array, Array]:
+    """Give the step to the wall that lies downhill, and whether each variable is at it."""
+    wall = jnp.where(gradient > 0, room.low, room.high)
+    return wall, (abs(wall) <= near) & (gradient != 0)

@@ -1,188 +1,242 @@
-"""The list of distinct local optima, and where to look for more.
+"""The list of distinct local optima.
 
-Two ends with different values are two optima. Two with the same value may lie in one flat valley,
-and that may be curved. So a lane *walks* from the new end toward the nearest such optimum: it
-descends from a point between them, again and again. They share a valley if it comes upon a stretch
-with no hill (the hill-valley test; Ursem), or keeps getting nearer.
+An end is listed only once it has passed two tests, each a further descent in the same lane.
+
+1. A fresh descent from it must gain nothing, or it was no optimum.
+2. If a listed optimum has the same value, the two may lie in one flat valley, and that may be
+   curved. So the lane *walks* toward it: it descends from a point between them, again and again.
+   They share a valley if it finds no hill there (Ursem's hill-valley test), or gets all the way.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ...._backend.linalg import finite
+from ...._backend.linalg import divide, finite
 from ...._problem.points import select
 from ...state import Optima
-from ..box import Box
-from .lane import End
-from .starts import Dice, Start, Surroundings, anywhere, drawn
+from ..box import Box, last_digits
+from ..stage import Lesson
+from .iteration import Descent, Outlook
+from .model import is_fit
+from .starts import Dice, Start
 
+SEARCHING, CHECKING, WALKING = np.arange(3, dtype=np.int32)
 _STRIDE = 0.4  # of the way; not half, where symmetry may put a third optimum or a saddle
-_LEAST_MOVE, _LEAST_LEFT = 0.01, 0.2  # shares of the distance, for a stride along a valley
-_MOST_STRIDES, _MOST_TARGETS = 12, 4
-_EQUAL = 1e-3  # of a descent's fall: values this close may be one
-_BESIDE = 0.01  # in units: how far from an isolated optimum a descent may end
-_STEERED = 0.7  # the share of starts that are not hops
-_SHORTEST = 1 / 30  # of the usual units, for such a start
-_PLACES = 8  # of which it takes the least repelled
+_NEGLIGIBLE = 0.01  # a share of the way
+_MOST_TARGETS = 4
+_SHORTEST = 1 / 30  # of the usual units, which keeps a descent in a small basin
+_HOPPING = 0.7  # a factor on the die that chooses a hop
+_PLACES = 8  # of which a start is the least repelled
 
 
-class Walk(NamedTuple):
-    active: Array
-    x: Array  # the end that is in question
+class End(NamedTuple):
+    """Where a lane's descent stands."""
+
+    over: Array
+    optimal: Array  # it can go no further, and is feasible
+    certain: Array  # so that it needs no check
+    x: Array
     value: Array
+    first: Array  # the value at its start
+    slack: Array  # by which the value may be too high
+    known: Array  # the row of a listed optimum that it was heading for, or -1
+
+
+class Candidate(NamedTuple):
+    phase: Array
+    x: Array
+    value: Array
+    slack: Array
     tolerance: Array  # within which another value may be the same
-    flat: Array  # whether there is a sign that it lies in a flat valley
-    reach: Array  # of its valley, at most
-    nearest: Array  # the distance of its first target
-    targets: Array  # how many it has tried
-    target: Array
-    target_value: Array
-    here: Array
-    here_value: Array
-    strides: Array
+    tried: Array  # marks the rows that it has walked toward
+    target: Array  # the row of the last
+    here: Array  # how far it has come
+
+
+class Listing(NamedTuple):
+    rows: Optima  # in no order
+    candidates: Candidate  # one for each lane
+    firsts: Array  # the value at each lane's start
+    fall: Array  # the largest of recent descents, which shows the scale of the values
 
     @classmethod
-    def blank(cls, box: Box) -> "Walk":
-        x, value, no, zero = box.lower, jnp.zeros((), float), jnp.zeros((), bool), jnp.int32(0)
-        return cls(no, x, value, value, no, x[0], x[0], zero, x, value, x, value, zero)
+    def blank(cls, count: int, lanes: int, box: Box) -> "Listing":
+        x = jnp.broadcast_to(box.lower, (count, box.size))
+        rows = Optima(x, jnp.full(count, jnp.inf, float), jnp.zeros(count, jnp.int32))
+        x, values = jnp.zeros((lanes, box.size), box.dtype), jnp.zeros(lanes, box.dtype)
+        phase, tried = jnp.full(lanes, SEARCHING), jnp.zeros((lanes, count), bool)
+        return cls(
+            rows, Candidate(phase, x, values, values, values, tried, phase, x), values, values[0]
+        )
 
-    def start(self, around: Surroundings, box: Box) -> Start:
-        """Descend in units of the way that is left, so as not to leap over a hill."""
-        units = around.units(self.x, False, box)
-        share = jnp.minimum(_distance(self.here, self.target, units, box), 1)
-        x = self.here + _STRIDE * (self.target - self.here)
-        return Start.at(x, jnp.where(box.continuous, share * units, units), box).holding(box)
+    @property
+    def optima(self) -> Optima:
+        order = jnp.argsort(self.rows.fun, stable=True)
+        return Optima(*(column[order] for column in self.rows))
 
+    def has_fallen_back(self, lanes: Descent) -> Array:
+        """Mark the strides that have all but returned to where their walk stood."""
+        now, first = (
+            jnp.linalg.norm((x - self.candidates.here) / lanes.start.units, axis=1)
+            for x in (lanes.x, lanes.start.x)
+        )
+        return (self.candidates.phase == WALKING) & (now < _NEGLIGIBLE * first)
 
-def blank(count: int, box: Box) -> Optima:
-    x = jnp.broadcast_to(box.lower, (count, box.size))
-    return Optima(x, jnp.full(count, jnp.inf, float), jnp.zeros(count, jnp.int32))
+    def after(
+        self,
+        lanes: Descent,
+        outlook: Outlook,
+        begins: Array,
+        ended: Array,
+        returned: Array,
+        box: Box,
+    ) -> "Listing":
+        """Take in one end after another, since two lanes may have found the same optimum."""
+        values, firsts = lanes.model.values[:, 0], jnp.where(begins, outlook.level, self.firsts)
+        slack = last_digits(values) + 10 * lanes.model.noise[:, 0]
+        feasible = jax.vmap(lambda lane: lane.is_exactly_feasible(box))(lanes)
+        optimal = outlook.finished & outlook.feasible & feasible
+        # A start on a plateau is no optimum, unless it is a test of one.
+        fell = outlook.telling & (abs(firsts - values) > slack)
+        optimal &= fell | lanes.start.checks | (self.candidates.phase != SEARCHING)
+        if box.gradient:
+            optimal &= outlook.stationary
+        known = jnp.where(jnp.any(returned, axis=1), lax.argmax(returned, 1, jnp.int32), -1)
+        certain = outlook.stationary & outlook.telling & is_fit(box)
+        ends = End(ended, optimal, certain, lanes.x, values, firsts, slack, known)
+        fall = jnp.max(
+            abs(firsts - values),
+            where=ended & fell & (self.candidates.phase == SEARCHING),
+            initial=0,
+        )
+        fall = jnp.where(fall > 0, jnp.maximum(self.fall / 2, fall), self.fall)
 
+        def take_in(rows: Optima, lane: tuple[Candidate, End]) -> tuple[Optima, Candidate]:
+            return select(lane[1].over, _placed(rows, *lane, fall, box), (rows, lane[0]))
 
-def after(
-    optima: Optima, walks: Walk, ends: End, around: Surroundings, box: Box
-) -> tuple[Optima, Walk]:
-    """Take in each lane's end, one after another, since two may have found the same optimum."""
-    # A descent that began at its end knows nothing of the values' scale, but the others do.
-    own = jnp.maximum(walks.tolerance, _EQUAL * finite(ends.fall).astype(float))
-    walks, usual = (
-        walks._replace(tolerance=jnp.where(walks.active, walks.tolerance, own)),
-        own.max(),
-    )
+        rows, candidates = lax.scan(take_in, self.rows, (self.candidates, ends))
+        return Listing(rows, candidates, firsts, fall)
 
-    def take_in(optima: Optima, lane: tuple[Walk, End]) -> tuple[Optima, Walk]:
-        walk, end = lane
-        units = around.units(jnp.where(walk.active, walk.x, end.finish.x), False, box)
-        strode, arrived, blocked = _after_stride(walk, end, units, box)
-        new = end.over & ~walk.active & end.finished & (end.telling | end.at_best)
-        gaps = _distance(walks.x, end.finish.x, units, box)
-        new &= ~jnp.any(walks.active & (gaps < _BESIDE / 100))  # another lane is seeing to it
-        walk = select(new, _from(end, usual, box), select(end.over & walk.active, strode, walk))
-        return _placed(optima, walk, new, arrived, blocked, units, box)
+    def follow_ups(self, box: Box) -> tuple[Array, Start]:
+        """Mark the lanes that have a candidate to test, and give their starts."""
 
-    return lax.scan(take_in, optima, (walks, ends))
+        def start(candidate: Candidate) -> Start:
+            here, target = candidate.here, self.rows.x[candidate.target]
+            units, walking = box.units(candidate.x, False), candidate.phase == WALKING
+            # In units of the way that is left, a descent does not leap over a hill.
+            share = jnp.where(walking, _distance(here, target, box), _SHORTEST)
+            units = jnp.where(box.continuous, jnp.minimum(share, 1) * units, units)
+            x = jnp.where(walking, here + _STRIDE * (target - here), candidate.x)
+            return Start.at(x, units, box).holding(box)._replace(newton=~walking)
 
+        return self.candidates.phase != SEARCHING, jax.vmap(start)(self.candidates)
 
-def steered(dice: Dice, optima: Optima, around: Surroundings, box: Box) -> Start:
-    """Hop from a listed optimum, or of several points anywhere take the least repelled.
+    def steering(self, dice: Dice, lane: Array, lesson: Lesson) -> tuple[Dice, Array, Array]:
+        """Give dice for a start, a listed optimum to hop from, and a share of the units.
 
-    An optimum repels in proportion to its hits. Short first steps keep a descent in a small basin.
-    """
-    no, listed = jnp.zeros((), bool), optima.fun < jnp.inf
-    dice = dice._replace(nearness=jnp.ones_like(dice.nearness))
-    places = jnp.stack([(dice.place + k * dice.chance) % 1 for k in range(_PLACES)])
-    points = jax.vmap(lambda place: anywhere(dice._replace(place=place), around, no, box))(places)
-    per_unit = box.in_units(around.units(around.best.x, False, box)).per_unit
-    gaps = jnp.linalg.norm((points[:, None] - optima.x[None]) * per_unit[None, None], axis=2)
-    gaps = jnp.where(listed[None], gaps, jnp.inf)
-    repulsion = optima.hits[jnp.argmin(gaps, axis=1)].astype(box.dtype) / jnp.min(gaps, axis=1)
-    x = points[jnp.argmin(repulsion)]
-    far = Start.at(x, around.units(x, False, box), box)._replace(independent=~no)
-
-    chosen = (dice.first * jnp.sum(listed, dtype=box.dtype)).astype(jnp.int32)
-    centre = around.best._replace(x=jnp.where(listed[0], optima.x[chosen], around.best.x))
-    near = drawn(
-        dice._replace(independence=jnp.ones((), box.dtype)), around._replace(best=centre), box
-    )
-    start = select(dice.independence < _STEERED, far, near)
-    return start._replace(
-        units=jnp.where(box.continuous, _SHORTEST**dice.probing * start.units, start.units)
-    )
-
-
-def _from(end: End, usual: Array, box: Box) -> Walk:
-    x, value, tolerance = end.finish
-    tolerance += _EQUAL * abs(end.fall).astype(float) + jnp.finfo(box.dtype).eps ** 0.4 * abs(value)
-    tolerance = jnp.maximum(tolerance, usual / 10)
-    reach = jnp.where(end.isolated, _BESIDE, jnp.inf).astype(box.dtype)
-    known = {"tolerance": tolerance, "flat": end.flat, "reach": reach}
-    return Walk.blank(box)._replace(x=x, value=value, target=x, **known)
-
-
-def _after_stride(walk: Walk, end: End, units: Array, box: Box) -> tuple[Walk, Array, Array]:
-    """Also say whether the walk has reached its target's valley, and whether it never will."""
-    (x, value, slight), between = end.finish, end.finish.value + end.fall.astype(float)
-    values = jnp.stack([walk.here_value, walk.target_value])
-    no_hill = (between <= values.max() + slight) & (between >= values.min() - walk.tolerance)
-    before, left = (_distance(point, walk.target, units, box) for point in (walk.here, x))
-    level = end.finished & (abs(value - walk.target_value) <= walk.tolerance)
-    moved = level & (_distance(x, walk.here, units, box) > _LEAST_MOVE * before)
-    nearer = moved & (_LEAST_LEFT * before < left) & (left < before)
-    arrived = no_hill | (nearer & (walk.strides >= _MOST_STRIDES))
-    walked = walk._replace(here=x, here_value=value, strides=walk.strides + 1)
-    back = end.over & walk.active
-    walked = walked._replace(active=nearer & ~arrived, flat=walk.flat | nearer)
-    return walked, back & arrived, back & ~nearer & ~arrived
+        Most starts are far from the optima, each of which repels in proportion to its hits.
+        """
+        rows, box = self.rows, lesson.box
+        places = jnp.roll(lesson.anywhere, lane * _PLACES, axis=0)[:_PLACES]
+        offsets = (places[:, None] - rows.x[None]) / box.units(lesson.best.x, False)[None, None]
+        gaps = jnp.where((rows.hits > 0)[None], jnp.linalg.norm(offsets, axis=2), jnp.inf)
+        repulsion = divide(rows.hits[jnp.argmin(gaps, axis=1)].astype(box.dtype), gaps.min(axis=1))
+        chosen = (dice.special * jnp.sum(rows.hits > 0, dtype=box.dtype)).astype(jnp.int32)
+        centre = jnp.where(rows.hits[0] > 0, rows.x[chosen], lesson.best.x)
+        far, independence = places[jnp.argmin(repulsion)], _HOPPING * dice.independence
+        dice = dice._replace(
+            far=far, independence=independence, nearness=jnp.ones_like(dice.nearness)
+        )
+        return dice, centre, _SHORTEST**dice.holding
 
 
 def _placed(
-    optima: Optima, walk: Walk, new: Array, arrived: Array, blocked: Array, units: Array, box: Box
-) -> tuple[Optima, Walk]:
-    """Count a walk's end as a hit of a listed optimum, walk toward one, or list it."""
-    equal = abs(optima.fun - walk.value) <= walk.tolerance
-    distances = _distance(optima.x, walk.x, units, box)
-    distances = jnp.where(optima.hits > 0, distances, jnp.inf)
-    # In a box that is far too wide, the point's own size says more about what is near.
-    size = jnp.minimum(100 * _distance(walk.x, jnp.where(box.continuous, 0, walk.x), units, box), 1)
-    known = jnp.min(distances) <= min(jnp.finfo(box.dtype).eps ** (1 / 3), 1e-3) * size
-    distances = jnp.where((equal & (distances <= walk.reach)) | known, distances, jnp.inf)
-    # Another lane may have listed a nearer one since.
-    new |= blocked & (jnp.min(distances) < 0.99 * walk.nearest)
-    tried = jnp.where(new, -1, _distance(walk.target, walk.x, units, box))
-    untried = jnp.where(distances > tried * (1 + 1e-3), distances, jnp.inf)
-    trying = (new | (blocked & walk.flat & (walk.targets < _MOST_TARGETS))) & ~known
-    trying &= jnp.min(untried) < jnp.inf
+    rows: Optima, before: Candidate, end: End, fall: Array, box: Box
+) -> tuple[Optima, Candidate]:
+    """Count an end as a hit of a listed optimum, test it further, list it, or drop it."""
+    walking = before.phase == WALKING
+    found = ~walking & end.optimal & (end.known < 0)
+    fresh, checked = _from_end(before, end, fall, box)
+    arrived, goes_on, here = _after_stride(before, end, rows, box)
+    candidate = select(walking, before._replace(here=here), fresh)
+    # It has passed its last test, so it is listed unless another is called for.
+    passed = jnp.where(walking, ~arrived & ~goes_on, found & checked)
 
-    hit = arrived | ((new | blocked) & known)
-    gaps = _distance(optima.x, walk.target, units, box)
-    row = jnp.argmin(jnp.where(arrived, jnp.where(equal, gaps, jnp.inf), distances))
-    rows = jnp.arange(len(equal), dtype=row.dtype)
-    listing = (new | blocked) & ~trying & ~known & (rows == len(rows) - 1)
-    replaced = (listing | (hit & (rows == row))) & (walk.value < optima.fun)
-    x, fun = select(replaced, (walk.x[None], walk.value), optima[:2])
-    hits = jnp.where(listing & replaced, 1, optima.hits + (hit & (rows == row)).astype(jnp.int32))
-    order = jnp.argsort(fun, stable=True)
+    distances = jax.vmap(_distance, (0, None, None))(rows.x, candidate.x, box)
+    distances = jnp.where(rows.hits > 0, distances, jnp.inf)
+    nearest = lax.argmin(distances, 0, jnp.int32)
+    is_near = (rows.hits[nearest] > 0) & _is_near(rows.x[nearest], candidate.x, box)
+    target, is_worthwhile = _next_target(candidate, rows, distances, box)
+    sets_out = passed & ~is_near & is_worthwhile
 
-    target = jnp.argmin(untried)
-    begun = walk._replace(
-        active=trying,
-        nearest=jnp.min(distances),
-        targets=walk.targets + 1,
-        target=optima.x[target],
-        target_value=optima.fun[target],
-        here=walk.x,
-        here_value=walk.value,
-        strides=0 * walk.strides,
+    hit = jnp.where((passed | found) & is_near, nearest, -1)
+    hit = jnp.where(walking & arrived, before.target, hit)
+    hit = jnp.where(~walking & (end.known >= 0), end.known, hit)
+    rows = _entered(rows, candidate, passed & ~is_near & ~sets_out, hit)
+
+    phase = jnp.where(found & ~passed & ~is_near, CHECKING, SEARCHING)
+    phase = jnp.where(sets_out | (walking & goes_on), WALKING, phase)
+    tried = candidate.tried.at[target].set(True)
+    walk = candidate._replace(tried=tried, target=target, here=candidate.x)
+    return rows, select(sets_out, walk, candidate)._replace(phase=phase)
+
+
+def _from_end(before: Candidate, end: End, fall: Array, box: Box) -> tuple[Candidate, Array]:
+    """Make a candidate of an end. Also say whether it needs no further check."""
+    tolerance = jnp.where(
+        before.phase == SEARCHING, end.slack + last_digits(fall), before.tolerance
     )
-    return Optima(x[order], fun[order], hits[order]), select(trying, begun, walk)
+    # Near a value of 0 any gain is large, and only the place shows that a check has found nothing.
+    unseen = end.slack + jnp.where(_is_near(end.x, before.x, box), tolerance, 0)
+    checked = end.certain | ((before.phase == CHECKING) & (end.first - end.value <= unseen))
+    fresh = before._replace(x=end.x, value=end.value, slack=end.slack, tolerance=tolerance)
+    return fresh._replace(tried=jnp.zeros_like(before.tried), here=end.x), checked
 
 
-def _distance(a: Array, b: Array, units: Array, box: Box) -> Array:
-    """Measure from a point or from rows. Those that differ in a stepped variable are never near."""
-    if a.ndim > 1:
-        return jax.vmap(_distance, (0, None, None, None))(a, b, units, box)
-    distance = jnp.linalg.norm(jnp.where(box.continuous, (a - b) / units, 0))
-    return jnp.where(jnp.any(box.free & ~box.continuous & (a != b)), jnp.inf, distance)
+def _next_target(walk: Candidate, rows: Optima, distances: Array, box: Box) -> tuple[Array, Array]:
+    """Give the nearest untried row with the same value, and whether it is worth walking to."""
+    equal = abs(rows.fun.astype(box.dtype) - walk.value) <= walk.tolerance
+    untried = jnp.where(equal & ~walk.tried, distances, jnp.inf)
+    target = lax.argmin(untried, 0, jnp.int32)
+    is_nearest = untried[target] < jnp.min(distances, where=walk.tried, initial=jnp.inf)
+    # A walk that has made some way shows a flat valley, in which a further optimum may lie.
+    is_flat = jnp.any(walk.here != walk.x) & (jnp.sum(walk.tried) < _MOST_TARGETS)
+    return target, is_nearest | (is_flat & (untried[target] < jnp.inf))
+
+
+def _entered(rows: Optima, candidate: Candidate, is_new: Array, hit: Array) -> Optima:
+    """Let a new candidate take the place of the worst row, or count a `hit` of a row."""
+    places, value = lax.iota(jnp.int32, len(rows.fun)), candidate.value.astype(float)
+    taken = is_new & (places == lax.argmax(rows.fun, 0, jnp.int32)) & (value < rows.fun)
+    x, fun = select(taken, (candidate.x[None], value), rows[:2])
+    return Optima(x, fun, jnp.where(taken, 1, rows.hits + (places == hit).astype(jnp.int32)))
+
+
+def _after_stride(walk: Candidate, end: End, rows: Optima, box: Box) -> tuple[Array, Array, Array]:
+    """Say whether a walk has reached its target's valley, whether it goes on, and from where."""
+    target, other = rows.x[walk.target], finite(rows.fun[walk.target]).astype(box.dtype)
+    no_hill = end.first <= jnp.maximum(walk.value, other) + walk.slack
+    no_hill &= end.first >= walk.value - walk.tolerance
+    whole, before, left = (_distance(point, target, box) for point in (walk.x, walk.here, end.x))
+    level = end.optimal & (end.known < 0) & (abs(end.value - walk.value) <= walk.tolerance)
+    moved = _distance(end.x, walk.here, box) > _NEGLIGIBLE * before
+    # A descent that ends right at the target has come down from a hill.
+    nearer = level & moved & (_STRIDE / 4 * before < left) & (left < before)
+    arrived = no_hill | (nearer & (left < _NEGLIGIBLE * whole))
+    return arrived, nearer & ~arrived, jnp.where(nearer, end.x, walk.here)
+
+
+def _distance(a: Array, b: Array, box: Box) -> Array:
+    """Measure in units. Points that differ in a stepped variable are never near."""
+    distance = jnp.linalg.norm(jnp.where(box.continuous, (a - b) / box.units(b, False), 0))
+    return jnp.where(jnp.any(~box.continuous & (a != b)), jnp.inf, distance)
+
+
+def _is_near(a: Array, b: Array, box: Box) -> Array:
+    """Say whether two ends are as near as descents can place an optimum."""
+    reach = min(jnp.finfo(box.dtype).eps ** 0.4, 1e-3) * box.units(b, True)
+    return jnp.all(abs(a - b) <= jnp.where(box.continuous, reach, 0))

@@ -1,285 +1,270 @@
-"""Descents side by side, each of which starts again when it ends."""
+"""Descents side by side, each in a *lane*, where another starts when it ends.
 
-import dataclasses
+The lanes queue for the rows of a batch. A descent ends when it can go no further, when it cannot
+hope to reach the best value, or when it is on its way back to an optimum that is known.
+"""
+
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ...._backend.linalg import rows_at
-from ...._backend.pytree import pytree
-from ...._backend.random import unit
+from ...._backend.linalg import rows_at, running_total
 from ...._backend.transforms import computed_once, if_needed
-from ...._problem.evaluations import Evaluations
 from ...._problem.points import Points, select
 from ...._problem.space import Space
-from ...state import Findings, Optima, State, unevaluated
-from ..box import Box, is_structured
-from ..finish import Finish
-from ..stage import Proposal, Report, Stage, Terms, Turns, is_cold, new_best
-from . import optima, starts
-from .blocks import Blocks
-from .checks import Check
-from .given import Trust
-from .lane import Aims, End, Lane, Next
-from .model import fits_residuals
-from .optima import Walk
-from .pool import Pool
-from .scales import Home
-from .starts import Dice, Start, Surroundings
-from .told import read
+from ..box import Box
+from ..stage import Lesson
+from . import starts, units
+from .checks import Check, checking
+from .given import Given, Trust
+from .iteration import Descent, Outlook
+from .model import Told, is_fit
+from .optima import Listing
+from .starts import Dice, Start
+from .stencil import Stencil, points
 
-_TURN = 15  # iterations with which the descents open a run and close it
-_OPENING = 4000  # over n + 1: more evaluations at first, since few variables allow many starts
-_FAVOUR_IN_FIT = 0.1  # which leaves rows to the redraws, as they find periods far more cheaply
-_LEAST_SHARE = 0.01  # of a step, which counts towards the resolution
-_PROBING = 0.1  # the share of fits that measure the noise again
+_RETURNED = 0.03  # of its first distance from a known optimum
+_SETTLED, _LISTED = 2e-12, 4e-10  # the stride that ends a descent, and one for a list of optima
+_LEAST_SHARE = 0.01  # of a step, by which the resolution is divided
+_MOST_COMPARED = 1000  # pending points; beyond, a row's point is found by bisection
 
 
-class Memory(NamedTuple):
-    lanes: Lane  # along a leading axis
-    polished: Points  # the last best point that a descent found or started from, without x
-    finish: Finish  # the last at the best point
-    home: Home | None
-    sizes: Array | None  # of the constraints
+class Descents(NamedTuple):
+    lanes: Descent  # along a leading axis
+    points: Array  # for the last rows of the next batch
+    rows: Array  # which of those each pending point of each lane has
+    waiting: Array  # how many points those are
+    check: Check
     trust: Trust | None
-    pool: Pool | None  # a fit gains nothing by it
-    optima: Optima | None
-    walks: Walk | None  # one for each lane
+    listing: Listing | None
 
-
-@pytree
-class Descent(Stage):
-    """The first lane takes the user's start, and polishes the best points of other stages."""
-
-    samples = False
-
-    def _blocks(self, space: Space) -> Blocks:
-        return Blocks.of(self.population, space)
-
-    def terms(self, box: Box) -> Terms:
-        iteration = box.n + 1
-        most = _OPENING / iteration + _TURN * iteration
-        if box.noisy:  # which differences seldom survive, so they get a try only if that is cheap
-            budget = self.horizon.astype(box.dtype) * self.population
-            opening = jnp.minimum(most, budget / 10 - 5 * iteration)
-            return Terms(1.5, 30, turns=Turns(opening, most, 0))
-        closing = _TURN * jnp.maximum(iteration, self.population)
-        opening = 0 * most if self._is_plain_fit(box) else most
-        return Terms(1.5, 30, credit=1.0, turns=Turns(opening, most, closing))
-
-    def _is_plain_fit(self, box: Box) -> bool:
-        return fits_residuals(box) and not (box.constrained or self.optima)
-
-    def words(self, box: Box) -> int:
-        return self._blocks(box).lanes * Dice.count(box.size)
-
-    def start(self, space: Space) -> Memory:
-        box, count = Box.around(space), self._blocks(space).lanes
-        each = Lane.blank(box), Walk.blank(box) if self.optima else None
-        lanes, walks = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), each)
-        return Memory(
+    @classmethod
+    def blank(cls, rows: int, optima: int, box: Box) -> "Descents":
+        count, size = sizes(rows, box)
+        lanes = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), Descent.blank(box))
+        return cls(
             lanes,
-            polished=unevaluated(space).without_x(),
-            finish=Finish.blank(space),
-            home=Home(box.lower, box.width) if box.started else None,
-            sizes=None if box.limits is None else jnp.zeros_like(box.limits.high),
+            points=jnp.zeros((size, box.size), box.dtype),
+            rows=jnp.full(lanes.stencil.pending.shape, size, jnp.int32),
+            waiting=jnp.zeros((), jnp.int32),
+            check=Check.blank(box),
             trust=Trust.blank(box) if box.gradient else None,
-            pool=None if self.optima or fits_residuals(box) else Pool.blank(box),
-            optima=optima.blank(self.optima, box) if self.optima else None,
-            walks=walks,
+            listing=Listing.blank(optima, count, box) if optima else None,
         )
 
-    def _findings(self, state: State) -> Findings:
-        memory = state.memory
-        arrived = memory.finish.holds(state.best, Box.around(state.space))
-        return Findings(
-            arrived & (memory.trust is None or jnp.all(memory.trust.felt)), memory.optima
+    def is_locally_optimal(self, best: Points, box: Box) -> Array:
+        felt = True if self.trust is None else jnp.all(self.trust.felt)
+        return self.check.holds(best, box) & felt
+
+    def after(self, lesson: Lesson, own: Array) -> tuple["Descents", Array]:
+        """Learn from the `own` rows. Also give the least value of an independent end, or ∞."""
+        box, size = lesson.box, len(self.points)
+        rows = slice(len(own) - size, len(own))
+        told, own = Told.of(lesson.batch.take(rows), box), own[rows]
+        stencils = self.lanes.stencil
+        if isinstance(stencils, Given):
+            stencils = jax.vmap(Given.filled)(stencils, told, own)
+        else:
+            arrived = stencils.pending & (self.rows < size) & rows_at(own, self.rows)
+            stencils = jax.vmap(Stencil.filled, (0, None, 0, 0))(stencils, told, self.rows, arrived)
+        lanes = self.lanes._replace(stencil=stencils)
+        gains = _each(Descent.gains, box)(lanes)
+        ready = _each(Descent.is_ready, box)(lanes, gains[2])
+
+        def advance(outcome: tuple[Descents, Array]) -> tuple[Descents, Array]:
+            return _advanced(outcome[0], gains, ready, lesson)
+
+        outcome = self._replace(lanes=lanes), jnp.full((), jnp.inf, float)
+        if size > box.size or box.gradient:
+            descents, optimum = advance(outcome)
+        else:  # an iteration takes several batches
+            descents, optimum = if_needed(jnp.any(ready), advance, outcome)
+        return descents._queued(box), optimum
+
+    def _queued(self, box: Box) -> "Descents":
+        """Give the next batch's rows to the pending points, from the most promising lane on."""
+        lanes, stencils = self.lanes, self.lanes.stencil
+        if isinstance(stencils, Given):
+            return self._replace(points=stencils.centre, waiting=jnp.int32(len(self.points)))
+        shape, ends = stencils.pending.shape, running_total(stencils.pending.ravel())
+        values = jnp.where(lanes.begun, lanes.model.values[:, 0], jnp.inf)
+        first = lax.argmin(jnp.where(lanes.start.checks, -jnp.inf, values), 0, jnp.int32)
+        skipped = jnp.sum(
+            stencils.pending & (np.arange(shape[0], dtype=np.int32) < first)[:, None],
+            dtype=jnp.int32,
+        )
+        waiting = jnp.maximum(ends[-1], 1)
+        rows = lax.rem(ends.reshape(shape) - 1 - skipped + waiting, waiting)
+
+        turns = lax.rem(np.arange(len(self.points), dtype=np.int32) + skipped, waiting)
+        search = "compare_all" if ends.size < _MOST_COMPARED else "scan"
+        index = jnp.searchsorted(ends, turns, side="right", method=search).astype(jnp.int32)
+        lane, place = lax.div(index, np.int32(shape[1])), lax.rem(index, np.int32(shape[1]))
+        return self._replace(
+            points=points(rows_at(stencils.vectors, lane), place), rows=rows, waiting=waiting
         )
 
-    def proposal(self, state: State, box: Box) -> Proposal:
-        blocks = self._blocks(box)
+    @property
+    def wanted(self) -> Array:
+        """Mark the points that are worth evaluating."""
+        return lax.iota(jnp.int32, len(self.points)) < self.waiting
 
-        def block(lane: Lane) -> Proposal:
-            logarithmic = jnp.broadcast_to(lane.start.logarithmic, (blocks.size, 1))
-            points = lane.slopes.points(blocks.size, box.in_units(lane.start.units))
-            return Proposal(points, logarithmic, lane.slopes.wanted(blocks.size, box))
+    @property
+    def are_at_users_start(self) -> Array:
+        return jnp.any(self.lanes.start.users)
 
-        return jax.tree.map(blocks.joined, jax.vmap(block)(state.memory.lanes))
+    @property
+    def noise(self) -> Array:
+        """Give the change in the value that would mean nothing."""
+        return jnp.min(self.lanes.model.noise[:, 0]).astype(float)
 
-    def learn(
-        self, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
-    ) -> tuple[Memory, Report]:
-        memory, best, blocks = state.memory, state.best, self._blocks(box)
-        told, sizes = read(batch, memory.sizes, box)
-        if box.tolerance is not None and sizes is not None:
-            box = dataclasses.replace(box, tolerance=box.tolerance / sizes)
-        finds = jnp.any(blocks.split(own & new_best(state, batch)), axis=1)
-        if box.step is not None:
-            # A descent that moves stepped variables may leave its find behind.
-            loose = jnp.any(jax.vmap(Start.loose, (0, None))(memory.lanes.start, box), axis=1)
-            finds &= ~(loose & jnp.any(box.continuous))
-        polish = (np.arange(blocks.lanes) == 0) & best.beats(memory.polished) & ~jnp.any(finds)
-        polish &= True if memory.walks is None else ~memory.walks.active
-        rows = jax.tree.map(blocks.split, (told, own))
-        fill = jax.vmap(functools.partial(Lane.filled, box=box))
-        lanes, ready = fill(memory.lanes, rows[0], rows[1], polish)
+    @property
+    def resolution(self) -> Array:
+        """Give the change across a stencil. A gain below it is luck, as among straddled kinks."""
+        change = self.lanes.across_stencil / jnp.maximum(self.lanes.share, _LEAST_SHARE)
+        return jnp.min(self.lanes.model.noise[:, 0] + change).astype(float)
 
-        around = self._surroundings(state, batch, box)
-        polished = select(jnp.any(finds), best.without_x(), memory.polished)
-        memory = memory._replace(lanes=lanes, polished=polished, home=around.home, sizes=sizes)
-        u = unit(bits[: self.words(box)], box.dtype).reshape(blocks.lanes, -1)
-        dice = jax.vmap(functools.partial(Dice.of, n=box.size))(u)
+    def progress(self, box: Box) -> Array:
+        """Give the recent gain of a descent from near the best point, for one evaluation."""
+        progress = jnp.max(jnp.where(self.lanes.start.independent, 0, self.lanes.progress))
+        return progress if box.gradient else progress / (box.n + 1)
 
-        def advance(pair: tuple[Memory, Array]) -> tuple[Memory, Array]:
-            return _advanced(pair[0], ready, polish, dice, best, around, box)
+    def suitability(self, box: Box) -> Array | float:
+        """Say how far they alone suit the problem, from 0 to 1."""
+        if self.trust is not None:
+            return self.trust.share
+        structured = box.constrained or box.residuals is not None or box.categories
+        return float(bool(structured) or self.listing is not None)
 
-        memory, optimum = if_needed(jnp.any(ready), advance, (memory, jnp.full((), jnp.inf, float)))
-        if memory.trust is not None:
-            model = memory.lanes.iterate.model
-            slopes = abs(model.slopes) + model.curvatures
-            stepped, failed = ready & (lanes.iterate.share > 0), memory.lanes.iterate.failures > 0
-            memory = memory._replace(trust=memory.trust.after(slopes, stepped, failed))
-        return memory, self._report(memory, optimum, box)
-
-    def _surroundings(self, state: State, batch: Evaluations, box: Box) -> Surroundings:
-        memory, best = state.memory, state.best
-        opening, home = ~memory.polished.informative, memory.home
-        if home is not None:
-            # The best of the user's starts, or the best point if the run did not begin with them.
-            given = Points.of(batch).take(slice(1 if state.start is None else len(state.start)))
-            x = jnp.where(state.generation == 0, given.x[given.leader()], best.x)
-            opening &= ~memory.lanes.is_users[0]
-            home = select(opening, Home.at(x, box), home)
-        # A first batch says little about more variables than it has rows.
-        doubt = jnp.where(opening & is_cold(state), jnp.maximum(1 - self.population / box.n, 0), 0)
-        centred = best.x + doubt * (box.lower + box.width / 2 - best.x)
-        return Surroundings(best._replace(x=centred), opening, home, memory.pool)
-
-    def _report(self, memory: Memory, optimum: Array, box: Box) -> Report:
-        def resolution(lane: Lane) -> Array:
-            # It is larger where only a share of a step can be taken, as among straddled kinks.
-            change = lane.slopes.resolution(lane.iterate.model, box.in_units(lane.start.units))
-            return change / jnp.maximum(lane.iterate.share, _LEAST_SHARE)
-
-        lanes = memory.lanes
-        specialist: Array | float = is_structured(box) or bool(self.optima)
-        progress = jnp.where(lanes.start.independent[0], 0, lanes.iterate.progress[0])
-        if memory.trust is not None:
-            specialist = memory.trust.success**4 * jnp.mean(memory.trust.felt, dtype=box.dtype)
-        specialist *= _FAVOUR_IN_FIT if self._is_plain_fit(box) else 1
-        return Report(
-            optimum=optimum,
-            progress=progress / (1 if box.gradient else box.n + 1),
-            noise=jnp.min(lanes.iterate.model.noise[:, 0]),
-            resolution=jnp.min(jax.vmap(resolution)(lanes)),
-            specialist=False if box.noisy else specialist,
-            urgent=False if box.noisy else lanes.is_users[0],
-        )
+    def is_plain_fit(self, box: Box) -> bool:
+        return is_fit(box) and not box.constrained and self.listing is None
 
 
-@pytree
-class FromTheStart(Descent):
-    """Only the descent from the user's start, beside a stage that needs whole batches."""
+def sizes(rows: int, box: Space) -> tuple[int, int]:
+    """Give the number of lanes, and of the rows that they may have.
 
-    def _blocks(self, space: Space) -> Blocks:
-        return Blocks(self.population, 1, max(self.population - 1, 1))
+    They leave the first row to hybrids and adapters, which overwrite it, unless a fit needs it.
+    """
+    free = max(rows - (box.residuals is None), 1)
+    count = max(round(free / (box.size + 1)), 1)
+    if not box.gradient:
+        return count, free
+    # A fit needs its redraws more than further descents.
+    return (count, count) if is_fit(box) else (free, free)
 
-    def terms(self, box: Box) -> Terms:
-        none = jnp.zeros((), box.dtype)
-        return Terms(0, 1, turns=Turns(none, none, 0))
+
+def _each(function: Any, box: Box) -> Any:
+    return jax.vmap(functools.partial(function, box=box))
 
 
 def _advanced(
-    memory: Memory,
-    ready: Array,
-    polish: Array,
-    dice: Dice,
-    best: Points,
-    around: Surroundings,
-    box: Box,
-) -> tuple[Memory, Array]:
-    """Step in the lanes that are `ready`. Also give the least value of an independent end."""
-    before, listed, walks, home = memory.lanes, memory.optima, memory.walks, memory.home
-    goal = best.feasible_value if listed is None else listed.fun[-1]
-    aims = Aims(best, memory.finish.holds(best, box), goal, listed)
+    descents: Descents, gains: Any, ready: Array, lesson: Lesson
+) -> tuple[Descents, Array]:
+    """Do an iteration in the lanes that are `ready`, and start anew in those that end."""
+    box, before, listing = lesson.box, descents.lanes, descents.listing
+    strides, doubt = _each(Descent.stride, box)(before, *gains[:2])
+    lanes = _each(Descent.judged, box)(before, *gains, doubt)
+    lanes, outlook = _each(Descent.planned, box)(lanes, ~before.begun)
+    # Near a value of 0 every gain is large, and only the steps show that no digits are left.
+    settled = strides <= _SETTLED
+    if listing is not None:
+        enough = max(_LISTED, 8 * jnp.finfo(box.dtype).eps)
+        settled = (strides <= enough) | listing.has_fallen_back(lanes)
+    outlook = outlook._replace(finished=outlook.finished | settled)
+    ended, returned = _ends(descents, lanes, outlook, lesson)
+    resumes, sequel = _each(_sequel, box)(before, lanes, ended)
+    free = ended = ready & ended & ~resumes
+    independent = ended & outlook.telling & lanes.start.independent
+    optimum = jnp.min(jnp.where(independent, outlook.level, jnp.inf)).astype(float)
 
-    def step(lane: Lane, polish: Array, walk: Walk | None) -> tuple[Lane, Next, End]:
-        own = aims if walk is None else aims._replace(certain=aims.certain | walk.active)
-        return lane.stepped(polish, own, box)
+    if listing is not None:
+        listing = listing.after(lanes, outlook, ready & ~before.begun, ended, returned, box)
+        testing, follow_up = listing.follow_ups(box)
+        resumes, sequel = resumes | (ended & testing), select(resumes, sequel, follow_up)
+        free &= ~testing
+    strides = jnp.where(ready, strides, jnp.inf)
+    check, checks = descents.check.after(lanes, outlook, strides, ended, free, lesson)
+    start = _new_starts(lanes, checks, listing, lesson)
+    if listing is not None or box.started or box.step is not None:  # else nothing resumes
+        start = select(resumes, sequel, start)
+    lanes = _each(Descent.continued, box)(lanes, outlook.trial, ended | resumes, start)
 
-    lanes, following, ends = jax.vmap(step)(before, polish, walks)
-    ends = ends._replace(over=ends.over & ready)
-    if listed is not None and walks is not None:
-        listed, walks = optima.after(listed, walks, ends, around, box)
+    lanes, trust = select(ready, lanes, before), descents.trust
+    # A new check takes the place of one that still runs.
+    checks = jnp.where(jnp.any(checks), checks & lanes.start.checks, lanes.start.checks)
+    lanes = lanes._replace(start=lanes.start._replace(checks=checks))
+    if trust is not None:
+        trust = trust.after(lanes.model, ready & (before.share > 0), gains[2])
+    return descents._replace(lanes=lanes, check=check, trust=trust, listing=listing), optimum
 
-    def go_on(
-        lane: Lane,
-        following: Next,
-        end: End,
-        polish: Array,
-        dice: Dice,
-        walk: Walk | None,
-        first: Array,
-    ) -> Lane:
-        start = computed_once(_new_start(lane, end, polish, dice, listed, around, box))
-        start = start if walk is None else select(walk.active, walk.start(around, box), start)
-        users = first & around.opening & (home is not None)
-        start = start if home is None else select(users, Start.at(*home, box), start)
-        anew = Next(
-            following.trial, end.over, start, lane.check and Check.opened(users, users, start.units)
+
+def _ends(
+    descents: Descents, lanes: Descent, outlook: Outlook, lesson: Lesson
+) -> tuple[Array, Array]:
+    """Mark the descents that end, and for each the known optima that it is returning to."""
+    best, start, dtype = lesson.best, lanes.start, lesson.box.dtype
+    if descents.listing is None:
+        optima, values = best.x[None], best.feasible_value[None].astype(dtype)
+        may_return = descents.check.passed & ~start.independent
+    else:
+        optima, values = descents.listing.rows.x, descents.listing.rows.fun.astype(dtype)
+        may_return = ~start.checks
+
+    def squared_distances(x: Array) -> Array:
+        return jnp.sum(((x[:, None] - optima[None]) / start.units[:, None]) ** 2, axis=2)
+
+    returned = squared_distances(lanes.x) < _RETURNED**2 * squared_distances(start.x)
+    returned &= may_return[:, None] & (outlook.level[:, None] > values[None])
+    hopeless = outlook.level > jnp.max(values) + outlook.hope
+    given_up = jnp.column_stack([hopeless, returned]) & ~start.users[:, None]
+    return jnp.any(jnp.column_stack([outlook.finished, given_up]), axis=1), returned
+
+
+def _sequel(before: Descent, descent: Descent, ended: Array, box: Box) -> tuple[Array, Start]:
+    """Say whether a descent begins again where it stands, and how."""
+    start, resumes = descent.start._replace(x=descent.x), jnp.zeros((), bool)
+    if start.loose is not None:  # once the stepped variables are placed, the others follow
+        resumes = ended & jnp.any(start.loose) & jnp.any(box.continuous) & descent.is_sound(box)
+        start = start.holding(box)
+    if start.rounds is not None:
+        found, again = units.measured(
+            descent.model, descent.stencil, start.units, start.rounds, box
         )
-        return lane.continued(select(end.over, anew, following), dice.probing < _PROBING, box)
-
-    first = np.arange(len(ready)) == 0
-    lanes = select(
-        ready, jax.vmap(go_on)(lanes, following, ends, polish, dice, walks, first), before
-    )
-    if home is not None:
-        measuring = lanes.is_users[0] & jnp.all(lanes.start.x[0] == home.x)
-        home = home._replace(units=jnp.where(measuring, lanes.start.units[0], home.units))
-
-    checked = True if before.check is None else before.check.active
-    arrivals = ends.over & ends.at_best & checked
-    finish = jax.tree.map(lambda column: rows_at(column, jnp.argmax(arrivals)), ends.finish)
-    taken = ends.over[0] & ~lanes.is_users[0] & (walks is None or ~walks.active[0])
-    values = jnp.where(ends.over & ends.telling, ends.finish.value, jnp.inf)
-    memory = memory._replace(
-        lanes=lanes,
-        pool=memory.pool
-        and memory.pool.offered(rows_at(ends.finish.x, jnp.argmin(values)), values.min(), box),
-        polished=select(taken, best.without_x(), memory.polished),
-        finish=select(jnp.any(arrivals), finish, memory.finish),
-        home=home,
-        optima=listed,
-        walks=walks,
-    )
-    telling = ends.telling | (before.check is not None and arrivals)
-    counted = ends.over & telling & before.start.independent
-    return memory, jnp.min(jnp.where(counted, ends.finish.value, jnp.inf))
+        again &= ~before.begun & descent.is_sound(box)
+        measuring = descent.start._replace(units=found, rounds=start.rounds - 1)
+        start = select(again, measuring, start._replace(rounds=0 * start.rounds))
+        resumes |= again
+    return resumes, start
 
 
-def _new_start(
-    lane: Lane,
-    end: End,
-    polish: Array,
-    dice: Dice,
-    listed: Optima | None,
-    around: Surroundings,
-    box: Box,
-) -> Start:
-    reviving, revived = starts.revived(
-        dice, around, lane.start, lane.iterate.x, end.idle, end.inert, box
-    )
-    # A fit's descents are short, so any end is worth another try.
-    reviving &= lane.iterate.begun & (fits_residuals(box) or end.at_best)
-    drawn = (
-        starts.drawn(dice, around, box)
-        if listed is None
-        else optima.steered(dice, listed, around, box)
-    )
-    start = select(reviving, revived, drawn)
-    return select(polish, starts.polishing(dice, around, box), start)
+def _new_starts(lanes: Descent, checks: Array, listing: Listing | None, lesson: Lesson) -> Start:
+    """Give each lane a start, which is at the best point where it `checks`."""
+    box, count, at_best = lesson.box, len(checks), checking(lesson)
+    plausible = box.units(jnp.maximum(abs(lesson.best.x), 1), True)
+
+    def start(number: Array, dice: Dice, last: Descent, checks: Array) -> Start:
+        centre, share = lesson.best.x, None
+        if listing is not None:
+            dice, centre, share = listing.steering(dice, number, lesson)
+        start = starts.drawn(dice, centre, last.x, lesson)
+        if is_fit(box) and listing is None:
+            revives, x = starts.revived(dice, last.start, last.x, last.model, box)
+            start = select(revives & last.is_sound(box), Start.at(x, box.span, box), start)
+        start = select(checks, at_best, start)
+
+        # With a user's start a check measures its units, from a guess by magnitude.
+        by_magnitude = box.started | (dice.by_magnitude & ~lesson.first)
+        x = computed_once(start.x)
+        units = box.units(x, jnp.where(checks, by_magnitude, dice.by_magnitude))
+        # In the units of far too wide a box, a check would find nothing wherever it stood.
+        units = jnp.where(checks & ~lesson.first, jnp.minimum(units, plausible), units)
+        if share is not None:
+            units = jnp.where(box.continuous & ~checks, share * units, units)
+        return start._replace(x=x, units=units)
+
+    last_rows = (table[-count:] for table in (lesson.anywhere, lesson.by_magnitude, lesson.bits))
+    return jax.vmap(start)(jnp.arange(count), _each(Dice.of, box)(*last_rows), lanes, checks)

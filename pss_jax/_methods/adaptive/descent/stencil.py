@@ -1,24 +1,25 @@
-"""Slopes by finite differences, whose points may take several generations to evaluate.
+"""Slopes by finite differences, spaced by the measured noise (Moré & Wild 2012).
 
-In order, they are the centre and a neighbour for each variable that can move. A central stencil
-adds a second neighbour for each, which gives its curvature. A probed one also measures the noise.
+A stencil's points may take several generations to evaluate. In order, they are the centre and a
+neighbour for each variable that can move. A central stencil adds a second neighbour for each, which
+gives its curvature. A probed one adds ever longer steps along one line, which show the noise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ...._backend.linalg import divide, finite, rows_at
 from ..box import Box
-from .model import Model, fits_residuals
-from .precision import PROBES, noise_level, probe_lengths
-from .scales import Effects
+from .model import Model, Told, failure, is_fit
 
-_LEAST_ULPS = 16  # between neighbours
 FORWARD, CENTRAL, PROBED = np.arange(3, dtype=np.int32)
+_PROBES = 8
+_WIDEST = 0.03  # of spacings and probes, in units
+_LEAST_ULPS = 16  # between neighbours
+_MARGIN = 4  # the spacing, relative to the one at which noise and curvature weigh the same
 
 
 class Trial(NamedTuple):
@@ -26,164 +27,137 @@ class Trial(NamedTuple):
 
     x: Array
     spacing: Array  # in units
-    kind: Array  # of the stencil
-
-
-class Told(NamedTuple):
-    """A lane's rows of a batch."""
-
-    values: Array  # the objective's and then each constraint's
-    residuals: Array | None
-    slopes: Array | None
+    kind: Array | np.int32  # of the stencil
 
 
 class Stencil(NamedTuple):
-    centre: Array
-    first: Array  # from there to each variable's first neighbour; 0 if it does not move
-    second: Array
-    kind: Array
-    done: Array  # how many of the points have been evaluated, up to the first that has not
-    table: Array  # their values, a row for each; NaN until then
+    vectors: Array  # the centre; from there to each variable's two neighbours; the probes' line
+    table: Array  # the values at the centre, the first and second neighbours, and the probes
     residuals: Array | None  # likewise, as far as they are needed
+    pending: Array  # marks the rows of the table that are yet to be evaluated
 
     @classmethod
-    def blank(cls, functions: int, box: Box) -> "Stencil":
+    def blank(cls, box: Box) -> "Stencil":
         """Make one that is complete, and has found nothing."""
-        table = jnp.full((1 + 2 * box.size + PROBES, functions), jnp.inf, box.dtype)
-        zero, residuals = jnp.zeros_like(box.lower), None
-        if fits_residuals(box):  # whose second neighbours serve only to measure the units
+        rows, residuals = 1 + 2 * box.size + _PROBES, None
+        table = jnp.full((rows, len(Model.blank(box).values)), failure(box), box.dtype)
+        if is_fit(box):  # whose second neighbours serve only to measure the units
             residuals = jnp.zeros((1 + (1 + box.started) * box.size, box.residuals), box.dtype)
-        done = jnp.int32(len(table))
-        return cls(box.lower, zero, zero, jnp.int32(FORWARD), done, table, residuals)
+        return cls(jnp.zeros((4, box.size), box.dtype), table, residuals, jnp.zeros(rows, bool))
+
+    @property
+    def centre(self) -> Array:
+        return self.vectors[0]
+
+    @property
+    def offsets(self) -> Array:
+        return self.vectors[1:3]
 
     @property
     def values(self) -> Array:
         return self.table[0]
 
-    @property
-    def moving(self) -> Array:
-        return self.first != 0
-
-    def moved(self, trial: Trial, held: Any, box: Box) -> "Stencil":
+    def moved(self, trial: Trial, moving: Array, units: Array, box: Box) -> "Stencil":
         """Put the neighbours on both sides of the trial point, or at a wall both on one side."""
         x, eps = trial.x, jnp.finfo(box.dtype).eps
-        least = jnp.maximum(_LEAST_ULPS * eps * abs(x), 1e-6 * eps**0.75 * box.units)
-        length = jnp.minimum(jnp.maximum(trial.spacing * box.units, least), box.width / 4)
+        length = jnp.maximum(
+            jnp.maximum(trial.spacing, eps**1.25) * units, _LEAST_ULPS * eps * abs(x)
+        )
         if box.step is not None:
-            cell = box.encode(box.decode(x) + box.step) - x
-            length = jnp.where(box.step > 0, jnp.where(held | box.unordered, 0, cell), length)
-        first = jnp.where(x + length <= box.upper, length, -length)
-        second = jnp.where((x - first >= box.lower) & (x - first <= box.upper), -first, 2 * first)
-        first, second = (box.snap(x + offset) - x for offset in (first, second))
-        unknown = jnp.full_like(self.table, jnp.nan)
-        return Stencil(x, first, second, trial.kind, 0 * self.done, unknown, self.residuals)
-
-    def _numbers(self, box: Box) -> Array:
-        """Count the variables that move, from 1."""
-        return box.numbers if box.step is None else jnp.cumsum(self.moving, dtype=jnp.int32)
-
-    def left(self, box: Box) -> Array:
-        """Say how many points are yet to be evaluated."""
-        count = self._numbers(box)[-1]
-        second = jnp.where(self.kind == PROBED, count + PROBES, self.kind * count)
-        return 1 + count + second - self.done
-
-    def wanted(self, rows: int, box: Box) -> Array:
-        """Mark those of the next points that are yet to be evaluated."""
-        row = lax.iota(jnp.int32, rows)
-        return (row < self.left(box)) & jnp.isnan(rows_at(self.table[:, 0], self.done + row))
-
-    def points(self, rows: int, box: Box) -> Array:
-        """Give the next points."""
-        numbers = self._numbers(box)
-        count, place = numbers[-1], (self.done + lax.iota(jnp.int32, rows))[:, None]
-        offset = jnp.where(place == count + numbers[None], self.second[None], 0)
-        offset = jnp.where(place == numbers[None], self.first[None], offset)
-        lengths = rows_at(jnp.asarray(probe_lengths(box.dtype)), place - 2 * count - 1)
-        probe = lengths * self._probe_direction(box)[None]
-        return self.centre[None] + jnp.where(place > 2 * count, probe, offset)
-
-    def _probe_direction(self, box: Box) -> Array:
-        """Point into the box, with unequal parts so that no sum of variables stays the same."""
+            length = jnp.where(box.step > 0, box.encode(box.decode(x) + box.step) - x, length)
+        above, below = x + length <= box.upper, x - length >= box.lower
+        first = jnp.where(moving, jnp.where(above, length, -length), 0)
+        second = jnp.where(above & below, -first, 2 * first)
+        offsets = box.snap(x[None] + jnp.stack([first, second])) - x[None]
+        # The probes point into the box, with unequal parts so that no sum of variables is level.
         parts = (0.5 + np.arange(box.size) * np.sqrt(0.5) % 0.5).astype(box.dtype)
-        lengths = jnp.where(box.continuous, jnp.minimum(parts * box.units, box.width), 0)
-        return jnp.where(self.centre < box.lower + box.width / 2, lengths, -lengths)
+        line = jnp.where(box.continuous, jnp.where(x < box.centre, parts, -parts) * units, 0)
 
-    def filled(self, told: Told, arrived: Array) -> "Stencil":
-        """Take in the values of those of the next points that have `arrived`."""
+        needed = jnp.concatenate([np.ones(1, bool), moving, moving, np.ones(_PROBES, bool)])
+        kinds = np.repeat([FORWARD, CENTRAL, PROBED], [1 + box.size, box.size, _PROBES])
+        unknown = jnp.full_like(self.table, failure(box))
+        vectors = jnp.concatenate([x[None], offsets, line[None]])
+        return Stencil(vectors, unknown, self.residuals, needed & (kinds <= trial.kind))
 
-        def continued(table: Array, rows: Array) -> Array:
-            row = lax.iota(jnp.int32, len(table)) - self.done
-            new = (row >= 0) & (row < len(rows)) & rows_at(arrived, row)
-            return jnp.where(new[:, None], rows_at(rows, row), table)
+    def filled(self, told: Told, rows: Array, arrived: Array) -> "Stencil":
+        """Take in the points that have `arrived`, from their `rows` in a batch."""
+        table = jnp.where(arrived[:, None], rows_at(told.values, rows), self.table)
+        residuals = self.residuals
+        if residuals is not None:
+            kept = len(residuals)
+            residuals = jnp.where(
+                arrived[:kept, None], rows_at(told.residuals, rows[:kept]), residuals
+            )
+        return Stencil(self.vectors, table, residuals, self.pending & ~arrived)
 
-        table, residuals = jax.tree.map(continued, (self.table, self.residuals), told[:2])
-        places = lax.iota(jnp.int32, len(table))
-        done = jnp.min(jnp.where(jnp.isnan(table[:, 0]), places, len(table)))
-        return self._replace(done=done, table=table, residuals=residuals)
-
-    def model(self, last: Model, box: Box) -> Model:
+    def model(self, last: Model, units: Array, box: Box) -> Model:
         """Fit a parabola along each variable. A forward stencil takes the `last` curvatures."""
-        central, near = self.kind != FORWARD, (self.first * box.per_unit)[:, None]
-        first, second, curvatures = self._differences(self.table, box)
-        curvatures = jnp.where(central, finite(curvatures), last.curvatures)
-        # Where the first neighbour fails, the second may not.
-        slopes = jnp.where(central & ~jnp.isfinite(first), second, first - curvatures * near / 2)
+        n, values = box.size, self.values
+        sound = jnp.maximum(self.table[1:], values[None]) < failure(box)
+        changes = jnp.where(sound, self.table[1:] - values[None], 0)
+        lengths = (self.offsets / units[None]).reshape(-1, 1)
+        near, far = jnp.split(lengths, 2)
+        first, second = jnp.split(divide(changes[: 2 * n], lengths), 2)
+        measured = finite(divide(2 * (second - first), far - near))
+        curvatures = jnp.where(sound[:n] & sound[n : 2 * n], measured, last.curvatures)
+        slopes = finite(jnp.where(sound[:n], first - curvatures * near / 2, second))
         # Rounding shrinks with the value. Other noise does not, and the next probes will say so.
-        shrunk = last.noise * jnp.fmin(abs(self.values / last.values), 1)
-        noise = jnp.where(self.kind == PROBED, self._noise(box), shrunk)
-        model = Model(self.values, finite(slopes), curvatures, noise)
-        if self.residuals is None or last.precision is None:
+        shrunk = last.noise * jnp.minimum(abs(divide(values, last.values)), 1)
+        noise = noise_level(changes[2 * n :])
+        model = Model(values, slopes, curvatures, jnp.where(noise > 0, noise, shrunk), None)
+        if self.residuals is None:
             return model
-        residuals = self.residuals[0]
-        jacobian = finite((rows_at(self.residuals, self._numbers(box)) - residuals[None]) / near)
-        model = model.of_squares(jacobian, residuals, last, self.centre, box)
-        # Fits are many and short, so each inherits the noise, as a share of the residuals' slopes.
-        size = jnp.sqrt(jnp.sum(model.curvatures[:, 0]) / 2 + self.values[0])
-        measured = finite(_residuals_noise(noise[0], self.values[0]) / size)
-        measured = jnp.maximum(measured, jnp.finfo(box.dtype).eps / 100)
-        precision = jnp.where(self.kind == PROBED, measured, last.precision)
-        error = precision * size
-        noise = noise.at[0].set(error * (error + 2 * jnp.sqrt(self.values[0])))
-        return model._replace(noise=noise, precision=precision)
+        model = model._replace(noise=model.noise.at[0].set(noise[0]))  # which a fit keeps otherwise
+        rises = self.residuals[1 : n + 1] - self.residuals[:1]
+        per_unit = jnp.where(sound[:n, :1], divide(1, near), 0)
+        return model.of_squares(rises * per_unit, self.residuals[0])
 
-    def effects(self, box: Box) -> Effects:
-        """Say how strongly each variable acts on each function. The stencil must be probed."""
-        near, noise = (self.first * box.per_unit)[:, None], self._noise(box)
+    def failed(self, box: Box) -> Array:
+        """Mark the variables of a central stencil with a neighbour that failed."""
+        neighbours = self.table[1:-_PROBES].reshape(2, box.size, -1)
+        return jnp.any(neighbours >= failure(box), axis=(0, 2))
 
-        def derivatives(table: Array) -> tuple[Array, Array]:
-            first, _, curvatures = self._differences(table, box)
-            return abs(first - curvatures * near / 2), abs(curvatures)
-
-        sizes, (slopes, curvatures) = abs(self.values), derivatives(self.table)
-        if self.residuals is not None:  # which count as one function, by their norm
-            slope, curvature = (jnp.linalg.norm(d, axis=1) for d in derivatives(self.residuals))
-            slopes, curvatures = slopes.at[:, 0].set(slope), curvatures.at[:, 0].set(curvature)
-            count = jnp.sum(jnp.any(self.residuals != 0, axis=0), dtype=box.dtype)  # not masked
-            error = _residuals_noise(noise[0], sizes[0]) * jnp.sqrt(count)
-            sizes, noise = sizes.at[0].set(jnp.sqrt(sizes[0])), noise.at[0].set(error)
-        slopes = jnp.where(slopes * abs(near) <= noise[None], 0, slopes)
-        curvatures = jnp.where(curvatures * near**2 <= 10 * noise[None], 0, curvatures)
-        return Effects(sizes, slopes, curvatures)
-
-    def resolution(self, model: Model, box: Box) -> Array:
-        """Give the objective's change across the stencil."""
-        inside = (self.centre > box.lower) & (self.centre < box.upper) & box.continuous
-        return jnp.linalg.norm(jnp.where(inside, model.gradient * self.first * box.per_unit, 0))
-
-    def _differences(self, table: Array, box: Box) -> tuple[Array, Array, Array]:
-        """Give the slopes toward the first and the second neighbours, and the curvatures."""
-        numbers = self._numbers(box)
-        near, far = ((offset * box.per_unit)[:, None] for offset in (self.first, self.second))
-        first = (rows_at(table, numbers) - table[:1]) / near
-        second = (rows_at(table, numbers[-1] + numbers) - table[:1]) / far
-        return first, second, 2 * divide(second - first, far - near)
-
-    def _noise(self, box: Box) -> Array:
-        rows = 1 + 2 * self._numbers(box)[-1] + lax.iota(jnp.int32, PROBES)
-        return noise_level(rows_at(self.table, rows) - self.table[:1])
+    def residual_curvatures(self, units: Array, box: Box) -> Array:
+        """Give the norm of the residuals' second derivative along each variable."""
+        assert self.residuals is not None
+        near, far = (self.offsets / units[None])[..., None]
+        first, second = jnp.split(self.residuals[1:] - self.residuals[:1], 2)
+        bends = (second * divide(1, far) - first * divide(1, near)) * divide(2, far - near)
+        return jnp.linalg.norm(bends, axis=1)
 
 
-def _residuals_noise(noise: Array, value: Array) -> Array:
-    """Give the error of residuals that would cause this much in their sum of squares."""
-    return divide(noise, 2 * jnp.sqrt(value) + jnp.sqrt(noise))
+def points(vectors: Array, places: Array) -> Array:
+    """Give the points at these places in their stencils' tables, from a row of `vectors` each."""
+    n, dtype = vectors.shape[2], vectors.dtype
+    centre, first, second, line = jnp.unstack(vectors, axis=1)
+    number, variable = places[:, None] - 1, np.arange(n, dtype=np.int32)[None]
+    offset = jnp.where(number == variable, first, jnp.where(number == n + variable, second, 0))
+    lengths = np.r_[0, probe_lengths(dtype)]
+    return centre + offset + rows_at(jnp.asarray(lengths, dtype), number - 2 * n + 1) * line
+
+
+def probe_lengths(dtype: np.dtype) -> np.ndarray:
+    """Give ever longer steps, in units, from about the least that moves a point."""
+    return np.geomspace(4 * float(jnp.finfo(dtype).eps), _WIDEST, _PROBES)
+
+
+def noise_level(changes: Array) -> Array:
+    """Give each column's change at the shortest probe that changed it at all.
+
+    A noisy value changes by its noise however short the step. A rounded one stays as it is, until
+    it jumps by its last digit. An exact one changes by next to nothing.
+    """
+    rows = lax.broadcasted_iota(jnp.int32, changes.shape, 0)
+    shortest = jnp.min(jnp.where(changes != 0, rows, _PROBES), axis=0)
+    return jnp.sum(jnp.where(rows == shortest[None], abs(changes), 0), axis=0)
+
+
+def spacings(noise: Array, bends: Array) -> Array:
+    """Give each variable's spacing in units, as wide as the least precise function needs.
+
+    Args:
+        noise: of each function.
+        bends: the size of its curvature along each variable, (variables, functions).
+    """
+    squares = jnp.max(divide(noise[None], bends), axis=1)
+    return jnp.minimum(_MARGIN * jnp.sqrt(squares), _WIDEST)

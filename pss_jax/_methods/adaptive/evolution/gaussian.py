@@ -1,8 +1,8 @@
 """A normal distribution that learns its mean, size and shape from ranked draws.
 
-This is matrix adaptation (Beyer & Sendhoff), a form of CMA-ES that needs no factorisation. Worse
-draws teach too (Jastrebski & Arnold), and variances learn faster than correlations (Ros & Hansen).
-The learning rates are those of Hansen's tutorial, but for the two factors below.
+This is matrix adaptation (Beyer & Sendhoff 2017), a form of CMA-ES that needs no factorisation.
+Worse draws teach too (Jastrebski & Arnold), and variances learn faster than correlations (Ros &
+Hansen). The learning rates are those of Hansen's tutorial, but for the two factors below.
 """
 
 from typing import NamedTuple
@@ -11,58 +11,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._backend.linalg import divide, dot, ridge, rows_at
-from ...._backend.transforms import computed_once
+from ...._backend.linalg import divide, dot, finite, solve
 from ..box import Box
 
-LARGEST_SIZE = 0.3
+LARGEST_SIZE = 0.3  # in units
 LEAST_DEVIATION = 0.35  # of a stepped variable, in its reach
-_SHAPE_RATE = 3
+_SHAPE_RATE = 2.4
 _PATH_RATE = 0.6
 _MOST_FOR_MATRIX = 100  # variables; more would take too long to learn their correlations
 
 
 class Sample(NamedTuple):
+    x: Array
     z: Array
     whole: Array  # marks the rows that no wall has cut short
 
 
-class Weights(NamedTuple):
-    """Of the ranked rows of a batch, in which only some are draws."""
+def weights(count: int) -> np.ndarray:
+    """Give each rank's weight. Those of the better half sum to 1, and the others to -1."""
+    raw = np.log((max(count, 2) + 1) / 2) - np.log(np.arange(1, max(count, 2) + 1))
+    return raw / np.where(raw > 0, raw[raw > 0].sum(), -raw[raw < 0].sum())
 
-    better: Array  # of the better half; they sum to 1
-    worse: Array  # to -1
-    mass: Array  # how many equal weights `better` is worth
 
-    @classmethod
-    def of(cls, ranks: Array, count: Array, dtype: np.dtype) -> "Weights":
-        # The sums for each number of draws are constants, which saves three kernels.
-        places = np.arange(1, len(ranks) + 1)
-        logarithms, halves = np.log(places), (places + 1) // 2
-        sums, squares = np.cumsum(logarithms), np.cumsum(logarithms**2)
-        middle = np.log((places + 1) / 2)
-        above = np.maximum(halves * middle - sums[halves - 1], 1e-9)
-        below = np.maximum(sums - places * middle + above, 1e-9)
-        squared = halves * middle**2 - 2 * middle * sums[halves - 1] + squares[halves - 1]
-        table = np.stack([middle, 1 / above, 1 / below, above**2 / np.maximum(squared, 1e-18)], 1)
-        centre, per_better, per_worse, mass = rows_at(jnp.asarray(table, dtype), count - 1)
-        weights = jnp.where(ranks < count, centre - jnp.log(ranks.astype(dtype) + 1), 0)
-        return cls(jnp.maximum(weights, 0) * per_better, jnp.minimum(weights, 0) * per_worse, mass)
+def mass(count: int) -> float:
+    """Say how many equal weights those of the better half are worth."""
+    return float(1 / np.sum(np.maximum(weights(count), 0) ** 2))
 
 
 class Gaussian(NamedTuple):
-    """A draw is mean + factor z, for a standard normal z."""
+    """A draw is mean + units × (factor z), for a standard normal z."""
 
     mean: Array
-    factor: Array  # in boxes; with many variables, only its diagonal
+    units: Array
+    factor: Array  # with many variables, only its diagonal
     path: Array  # recent moves of the mean, in z
 
     @classmethod
-    def around(cls, mean: Array, size: Array | float, box: Box) -> "Gaussian":
+    def around(cls, mean: Array, units: Array, size: Array | float, box: Box) -> "Gaussian":
         diagonal = box.free
         if box.size <= _MOST_FOR_MATRIX:
             diagonal = box.free[None] & np.eye(box.size, dtype=bool)
-        return cls(mean, jnp.where(diagonal, size, 0).astype(box.dtype), jnp.zeros_like(mean))
+        factor = jnp.where(diagonal, size, 0).astype(box.dtype)
+        return cls(mean, units, factor, jnp.zeros_like(mean))
 
     @property
     def variances(self) -> Array:
@@ -70,84 +60,83 @@ class Gaussian(NamedTuple):
 
     def size(self, box: Box) -> Array:
         """Give the root mean square of the standard deviations."""
-        return jnp.sqrt(jnp.sum(self.factor**2) / box.n)
+        return jnp.sqrt(jnp.sum(self.factor**2)) * box.per_root
 
-    def units(self, box: Box) -> Array:
-        """Give the length of a box, stretched to keep a stepped variable's neighbours in play."""
+    def lengths(self, box: Box) -> Array:
+        """Give the units, stretched to keep a stepped variable's neighbours in play."""
         if box.step is None:
-            return box.width
+            return self.units
         least = LEAST_DEVIATION * box.reach(self.mean)
-        return jnp.maximum(box.width, divide(least, jnp.sqrt(self.variances)))
-
-    def points(self, z: Array, box: Box) -> Array:
-        return self.mean[None] + _times(z, self.factor.T) * self.units(box)[None]
+        return jnp.maximum(self.units, divide(least, jnp.sqrt(self.variances)))
 
     def sample(self, z: Array, box: Box) -> Sample:
         """Bring the draws that leave the box back to its walls, by about the least change in z."""
-        x = self.points(z, box)
+        lengths = self.lengths(box)[None]
+        x = self.mean[None] + _times(z, self.factor.T) * lengths
         inside = jnp.minimum(jnp.maximum(x, box.lower[None]), box.upper[None])
-        back = (inside - x) * divide(1, self.units(box))[None]
-        back, pull = computed_once((back, back * divide(1, self.variances)[None]))
+        back = (inside - x) / lengths
+        pull = back * divide(1, self.variances)[None]
         change, excess = _times(pull, self.factor), jnp.sum(pull * back, axis=1)
-        return Sample(z + change * divide(excess, jnp.sum(change**2, axis=1))[:, None], excess == 0)
+        z += change * divide(excess, jnp.sum(change**2, axis=1))[:, None]
+        return Sample(self.mean[None] + _times(z, self.factor.T) * lengths, z, excess == 0)
 
     def injected(self, x: Array, box: Box) -> Sample:
         """Find the z of any points, shortened to what a draw could have been (Hansen 2011)."""
-        offsets = (x - self.mean[None]) * divide(1, self.units(box))[None]
-        if self.factor.ndim == 1:
-            z = divide(offsets, self.factor[None])
+        size = self.size(box)
+        offsets = divide(x - self.mean[None], size * self.lengths(box)[None])
+        shape = divide(self.factor, size)
+        if shape.ndim == 1:
+            z = divide(offsets, shape[None])
         else:
-            slight = jnp.sqrt(jnp.finfo(box.dtype).eps)
-            size = self.size(box)
-            z = ridge(self.factor / size, offsets / size, jnp.full(box.size, slight, box.dtype))
+            ridge = jnp.finfo(box.dtype).eps * np.eye(box.size, dtype=box.dtype)
+            z = solve(dot(shape.T, shape) + box.size * ridge, dot(offsets, shape).T).T
         longest = jnp.sqrt(box.n) + 2 * box.n / (box.n + 2)
-        shortened = z * jnp.fmin(longest / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
-        return Sample(jnp.nan_to_num(shortened), jnp.zeros(len(x), bool))
+        shortening = longest / jnp.maximum(jnp.linalg.norm(finite(z), axis=1), longest)
+        return Sample(x, finite(z) * shortening[:, None], jnp.zeros(len(x), bool))
 
-    def learnt(self, sample: Sample, weights: Weights, stride: Array, box: Box) -> "Gaussian":
+    def learnt(
+        self, sample: Sample, ranked: Array, stride: Array, size: Array, box: Box
+    ) -> "Gaussian":
         """Move toward the better half of the draws.
 
         Args:
+            ranked: the weight of each draw.
             stride: the whole steps to take. With less than one the mean averages over several
                 batches, and sees past ripples and noise as a larger population would.
         """
-        n, mass, move = box.n, weights.mass, dot(weights.better, sample.z)
+        n, mu, move = box.size, mass(len(ranked)), dot(jnp.maximum(ranked, 0), sample.z)
         # A step is short beside the region if the variables far outnumber the parents.
-        stride = jnp.minimum(stride, jnp.clip(jnp.sqrt(n / mass) / 2, 1, 2))
+        stride = jnp.minimum(stride, float(np.clip(np.sqrt(n / mu) / 2, 1, 2)))
         rate = jnp.minimum(stride, 1)
         # Cumulative step-size adaptation: the path is longer than chance if the steps are short.
-        path_rate = _PATH_RATE * (mass + 2 * rate) / (n + mass / rate + 5)
-        path = (1 - path_rate) * self.path + jnp.sqrt(path_rate * (2 - path_rate) * mass) * move
-        length = jnp.sqrt(jnp.sum(path**2) / (n - 0.5 + 1 / (8 * n)))
+        path_rate = _PATH_RATE * (mu + 2 * rate) / (n + mu / rate + 5)
+        path = (1 - path_rate) * self.path + jnp.sqrt(path_rate * (2 - path_rate) * mu) * move
+        length = jnp.sqrt(jnp.sum(path**2) / (box.n - 0.45))
         growth = jnp.exp(jnp.minimum(path_rate / (1 + path_rate) * (length - 1), 1))
-        growth = jnp.minimum(growth, LARGEST_SIZE / self.size(box))
+        growth = jnp.minimum(growth, divide(LARGEST_SIZE, size))
 
-        rank_one = 2 * rate / ((n + 1.3) ** 2 + mass)
-        factor = self._reshaped(sample, weights, jnp.sqrt(rank_one) * path, rank_one, rate, box)
+        factor = self._reshaped(sample, ranked, path, rate, box)
         step = self.factor * move if self.factor.ndim == 1 else dot(self.factor, move)
-        mean = jnp.clip(self.mean + stride * step * self.units(box), box.lower, box.upper)
-        return Gaussian(mean, growth * factor, path)
+        mean = self.mean + stride * step * self.lengths(box)
+        return Gaussian(jnp.clip(mean, box.lower, box.upper), self.units, growth * factor, path)
 
-    def _reshaped(
-        self, sample: Sample, weights: Weights, path: Array, rank_one: Array, rate: Array, box: Box
-    ) -> Array:
+    def _reshaped(self, sample: Sample, ranked: Array, path: Array, rate: Array, box: Box) -> Array:
         """Change the covariance by a weighted sum of z zᵀ - I, in the coordinates z."""
-        z, n, mass = sample.z, box.n, weights.mass
-        rank_mu = (
-            _SHAPE_RATE * jnp.sqrt(rate) * 2 * (mass + 1 / mass - 1.75) / ((n + 2) ** 2 + mass)
-        )
+        z, n, mu = sample.z, box.size, mass(len(ranked))
+        rank_one = 2 * rate / ((n + 1.3) ** 2 + mu)
+        rank_mu = _SHAPE_RATE * 2 * (mu + 1 / mu - 1.75) * jnp.sqrt(rate) / ((n + 2) ** 2 + mu)
         rank_mu = jnp.minimum(rank_mu, 0.5)
         # The worse draws count as if of typical length, and less where they could flatten it.
         caution = jnp.minimum(3 * (1 - rank_mu) / (n * rank_mu), 1)
-        worse = jnp.where(sample.whole, caution * weights.worse, 0)
-        rates = rank_mu * (weights.better + worse * divide(n, jnp.sum(z**2, axis=1)))
-        total = rank_one + rank_mu * (1 + jnp.sum(worse))
+        worse = jnp.where(sample.whole, caution * jnp.minimum(ranked, 0), 0)
+        rates = rank_mu * (jnp.maximum(ranked, 0) + worse * divide(box.n, jnp.sum(z**2, axis=1)))
+        total = rank_one + rank_mu * jnp.sum(jnp.maximum(ranked, 0) + worse)
         faster = jnp.clip((n + 2) / 3 / _SHAPE_RATE, 1, 0.5 / rank_mu)
+        diagonal = jnp.exp(faster * (dot(rates, z**2) + rank_one * path**2 - total) / 2)
         if self.factor.ndim == 1:
-            return self.factor * jnp.exp(faster * (dot(rates, z**2) + path**2 - total) / 2)
-        change = dot(z.T, rates[:, None] * z) + path[:, None] * path[None]
-        diagonal = jnp.exp(faster * (change - total) / 2)
-        return dot(self.factor, jnp.where(np.eye(box.size, dtype=bool), diagonal, change / 2))
+            return self.factor * diagonal
+        change = (dot(z.T, rates[:, None] * z) + rank_one * path[:, None] * path[None]) / 2
+        return dot(self.factor, jnp.where(np.eye(n, dtype=bool), diagonal[None], change))
 
 
 def _times(rows: Array, matrix: Array) -> Array:

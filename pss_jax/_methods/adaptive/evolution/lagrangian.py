@@ -1,7 +1,7 @@
-"""An augmented Lagrangian, by which the region ranks its draws when there are constraints.
+"""An augmented Lagrangian, by which evolution ranks its draws when there are constraints.
 
-Ranking by violation would confine the region to a thin band, along which it cannot move. The
-penalties follow the spread of each batch, so the constraints need no scaling.
+Ranking by violation would confine the region to a thin band, along which it cannot move (Arnold &
+Porter 2015). Each constraint's penalty follows the spread of its values, so they need no scaling.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._backend.linalg import divide
+from ...._backend.linalg import divide, dot
 from ...._problem.constraints import Limits
 
 _PENALTY_RATE = 0.2
@@ -24,48 +24,38 @@ class Lagrangian(NamedTuple):
     def blank(cls, limits: Limits) -> "Lagrangian":
         return cls(jnp.zeros_like(limits.high), jnp.zeros_like(limits.high))
 
-    def __call__(self, values: Array, constraints: Array, limits: Limits) -> Array:
-        forces = self._forces(constraints, limits)
-        levels = values + jnp.sum(divide(forces**2, 2 * self.penalties[None]), axis=1)
-        return jnp.where(jnp.isnan(levels), jnp.inf, levels)
+    def ranking(
+        self, values: Array, constraints: Array, rate: Array, limits: Limits
+    ) -> tuple["Lagrangian", Array]:
+        """Learn from a batch, and give the levels by which to rank it; ∞ where a row failed."""
+        constraints = jnp.maximum(constraints, -1e15)  # -∞ is met
+        sound = jnp.isfinite(values) & jnp.all(jnp.isfinite(constraints), axis=1)
+        values, constraints = jnp.where(sound, values, 0), jnp.where(sound[:, None], constraints, 0)
+        plain = values + dot(constraints, self.multipliers)
+        centres, spreads = _moments(jnp.column_stack([plain, constraints]), sound)
+        spread, centre, spreads = jnp.where(spreads[0] > 0, spreads[0], 1), centres[1:], spreads[1:]
 
-    def adapted(
-        self,
-        values: Array,
-        constraints: Array,
-        drawn: Array,
-        rate: Array,
-        limits: Limits,
-    ) -> "Lagrangian":
-        """Learn from the rows of a batch that are marked as `drawn` from the region."""
-        constraints = jnp.maximum(constraints, -1e15)
-        sound = drawn & jnp.isfinite(values + jnp.sum(constraints, axis=1))
-        plain = values + jnp.sum(constraints * self.multipliers[None], axis=1)
-        _, spread = _moments(plain[:, None], sound)
-        centre, spreads = _moments(constraints, sound)
-        spread = jnp.where(spread > 0, spread, 1)
         suited = divide(spread, spreads * (spreads + limits.excess(centre)))
         known = (self.penalties > 0) & (suited > 0)
-        blended = self.penalties * (suited / self.penalties) ** _PENALTY_RATE
+        blended = self.penalties ** (1 - _PENALTY_RATE) * suited**_PENALTY_RATE
         penalties = jnp.where(known, blended, jnp.maximum(suited, self.penalties))
-        force = self._replace(penalties=penalties)._forces(centre[None], limits)[0]
-        multipliers = self.multipliers + _MULTIPLIER_RATE * rate.astype(force.dtype) * (
-            force - self.multipliers
-        )
-        usable = jnp.isfinite(multipliers + penalties)
-        return Lagrangian(jnp.where(usable, multipliers, 0), jnp.where(usable, penalties, 0))
+        penalties = jnp.where(penalties < jnp.inf, penalties, 0)
+        force = penalties * Lagrangian(self.multipliers, penalties)._beyond(centre[None], limits)[0]
+        step = _MULTIPLIER_RATE * rate.astype(force.dtype) * (force - self.multipliers)
+        learnt = Lagrangian(self.multipliers + step, penalties)
+        levels = values + dot(learnt._beyond(constraints, limits) ** 2, penalties / 2)
+        return learnt, jnp.where(sound & ~jnp.isnan(levels), levels, jnp.inf)
 
-    def _forces(self, constraints: Array, limits: Limits) -> Array:
-        """Give the derivative by each constraint's value."""
+    def _beyond(self, constraints: Array, limits: Limits) -> Array:
+        """Say how far each value lies outside its limits, once its multiplier has shifted it."""
         shifted = constraints + divide(self.multipliers, self.penalties)[None]
-        beyond = shifted - jnp.clip(shifted, limits.low[None], limits.high[None])
-        return self.penalties[None] * jnp.where(constraints == -jnp.inf, 0, beyond)
+        return shifted - jnp.clip(shifted, limits.low[None], limits.high[None])
 
 
 def _moments(table: Array, rows: Array) -> tuple[Array, Array]:
     """Give each column's mean and mean absolute deviation over the marked rows."""
-    count = jnp.maximum(jnp.sum(rows, dtype=table.dtype), 1)
-    mean = jnp.sum(jnp.where(rows[:, None], table, 0), axis=0) / count
-    deviation = jnp.sum(jnp.where(rows[:, None], abs(table - mean[None]), 0), axis=0) / count
+    shares = divide(rows.astype(table.dtype), jnp.sum(rows, dtype=table.dtype))
+    mean = dot(shares, table)
+    deviation = dot(shares, abs(table - mean[None]))
     # The mean of equal numbers can differ from them by rounding.
-    return mean, jnp.where(deviation > 4 * jnp.finfo(table.dtype).eps * abs(mean), deviation, 0)
+    return mean, jnp.where(deviation > 8 * jnp.finfo(table.dtype).eps * abs(mean), deviation, 0)

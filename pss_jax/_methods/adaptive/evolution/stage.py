@@ -1,157 +1,202 @@
-"""An evolution strategy that adapts the prominent region, and restarts it."""
+"""An evolution strategy that adapts the prominent region, with restarts as in BIPOP-CMA-ES.
+
+The first search is wide, and as slow as the budget allows. A later one is either quick and
+anywhere, or slow and at the best point (Hansen 2009). It learns only from the order of the values.
+"""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._backend.pytree import pytree
-from ...._backend.random import gaussian, unit
-from ...._backend.transforms import computed_once, when
-from ...._problem.evaluations import Evaluations
+from ...._backend.linalg import divide, dot, finite
+from ...._backend.transforms import when
 from ...._problem.points import Points, select
-from ...._problem.space import Space
-from ...state import State
+from ...state import unevaluated
+from ...told import constraint_table
 from ..box import Box
-from ..stage import Proposal, Report, Stage, Terms, is_cold
-from .gaussian import LARGEST_SIZE, Gaussian, Sample, Weights
-from .search import Search
+from ..stage import Lesson, coins, normals
+from .gaussian import LARGEST_SIZE, Gaussian, Sample, mass, weights
+from .lagrangian import Lagrangian
 
-_FEWEST_DRAWS = 4  # from which it learns
-_LEARNING = 50  # times (n + 1)²: the evaluations in which it learns a shape and converges
 _CONVERGING = 450  # evaluations for each variable, which a search needs at full speed
-_PARENTS = 0.8  # times the root of those that are left beyond them
+_PARENTS = 0.95  # times the root of those that are left beyond them
+_PARENTS_FOR_SIZE = 166  # times the root of its size: a small region has few ripples left in it
 _VARIABLES_FOR_PARENT = 25  # at most, however short the budget
-_EARLIER = 8  # the best earlier points that it learns from, for each variable
-_LONGEST_DRAW = 3  # in boxes, so that with many variables each moves less
+_LONGEST_DRAW = 3  # in units, so that with many variables each moves less
+_HOPELESS = 10  # a search ends when behind the best by this many spreads of value,
+_PATIENCE = 20, 1.5  # or after so many steps without a gain, and so many more for each variable
+_SETTLED = 1e-3  # a size at which it lies in one basin, and noise has left nothing to average
+_EARLIER = 8  # the best earlier points from which the first search begins, for each variable
 
 
-class Memory(NamedTuple):
+class Search(NamedTuple):
+    """From one restart to the next."""
+
+    gaussian: Gaussian
+    lagrangian: Lagrangian | None
+    parents: Array  # over how many of the better draws the mean averages
+    record: Points  # its own best, without x
+    stalled: Array  # whole steps since its record fell
+    independent: Array  # whether it began far from the best point, or wide enough to forget it
+    slowing: Array | None  # under noise, a factor on `parents`
+
+    @classmethod
+    def of(cls, gaussian: Gaussian, parents: Array, independent: Array, box: Box) -> "Search":
+        lagrangian = None if box.limits is None else Lagrangian.blank(box.limits)
+        nothing, zero = unevaluated(box).without_x(), jnp.zeros_like(parents)
+        slowing = zero + 2 if box.noisy else None
+        return cls(gaussian, lagrangian, parents, nothing, zero, independent, slowing)
+
+
+class Evolution(NamedTuple):
     search: Search
     sample: Sample  # the next draws
     searches: Array  # how many have begun
     polished: Array  # the best value, when a search last ended right at the best point
 
+    @classmethod
+    def blank(cls, rows: int, box: Box) -> "Evolution":
+        cloud = Gaussian.around(box.centre, box.units(box.centre, False), LARGEST_SIZE, box)
+        search = Search.of(cloud, jnp.ones((), box.dtype), jnp.zeros((), bool), box)
+        z = jnp.zeros((max(rows - 1, 1), box.size), box.dtype)
+        sample = Sample(z, z, jnp.ones(len(z), bool))
+        return cls(search, sample, jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float))
 
-@pytree
-class Evolution(Stage):
-    """The first search is wide and as slow as the budget allows. Later ones vary, as in BIPOP."""
+    @property
+    def points(self) -> Array:
+        return self.sample.x
 
-    has_region = True
+    @property
+    def centre(self) -> Array:
+        return self.search.gaussian.mean
 
-    def terms(self, box: Box) -> Terms:
-        # It gets credit for its late gains as far as it has the time for them.
-        budget = self.horizon.astype(box.dtype) * self.population
-        in_time = jnp.minimum(budget / (_LEARNING * (box.n + 1) ** 2), 1)
-        credit = in_time if box.residuals is None else 0
-        return Terms(3, 150, credit, late=True, fewest=_FEWEST_DRAWS)
-
-    def start(self, space: Space) -> Memory:
-        box = Box.around(space)
-        gaussian = Gaussian.around(box.lower + box.width / 2, LARGEST_SIZE, box)
-        no = jnp.zeros((), bool)
-        search = Search.at(gaussian, no, jnp.ones((), box.dtype), no, box)
-        z = jnp.zeros((self.population, box.size), box.dtype)
-        sample, never = Sample(z, jnp.ones(len(z), bool)), jnp.full((), jnp.nan, float)
-        return Memory(search, sample, jnp.zeros((), jnp.int32), never)
-
-    def proposal(self, state: State, box: Box) -> Proposal:
-        search = state.memory.search
-        x = search.gaussian.points(state.memory.sample.z, box)
-        return Proposal(x, jnp.full((len(x), 1), search.logarithmic), jnp.ones(len(x), bool))
-
-    def centre(self, state: State, box: Box) -> Array:
-        search = state.memory.search
-        return box.magnitudes.to_linear(search.gaussian.mean[None], search.logarithmic)[0]
-
-    def region(self, state: State) -> tuple[Array, Array]:
+    def region(self, box: Box) -> tuple[Array, Array]:
         """Give the box that reaches two standard deviations from the mean."""
-        box, search = Box.around(state.space), state.memory.search
-        mean = search.gaussian.mean
-        reach = 2 * jnp.sqrt(search.gaussian.variances) * search.gaussian.units(box)
-        corners = jnp.maximum(mean - reach, box.lower), jnp.minimum(mean + reach, box.upper)
-        low, high = box.magnitudes.to_linear(jnp.stack(corners), search.logarithmic)
-        return low, high
+        cloud = self.search.gaussian
+        reach = 2 * jnp.sqrt(cloud.variances) * cloud.lengths(box)
+        return jnp.maximum(cloud.mean - reach, box.lower), jnp.minimum(
+            cloud.mean + reach, box.upper
+        )
 
-    def learn(
-        self, state: State, box: Box, batch: Evaluations, own: Array, bits: Array
-    ) -> tuple[Memory, Report]:
-        search, sample, searches, polished = state.memory
-        if batch.asked is not None:
+    def is_locally_optimal(self, best: Points, box: Box) -> Array:
+        return jnp.zeros((), bool)
+
+    def after(self, lesson: Lesson, own: Array) -> tuple["Evolution", Array]:
+        box, best, size = lesson.box, lesson.best, self.search.gaussian.size(lesson.box)
+        rows = slice(1, 1 + len(self.points)) if len(own) > 1 else slice(1)
+        own, batch, drawn = own[rows], lesson.batch.take(rows), self.sample
+        if batch.asked is not None:  # points that nobody asked for count as draws
             others = ~batch.asked & (batch.value < jnp.inf)
-            sample, own = _with_others(search, sample, batch.x, others, box), own | others
-        adapted, spent = search.adapted(state, box, batch, sample, own)
-        suited = box.magnitudes.suit(state.best.x)
-        enough = jnp.sum(own, dtype=jnp.int32) >= _FEWEST_DRAWS
+            injected = when(
+                jnp.any(others), lambda _: self.search.gaussian.injected(batch.x, box), drawn
+            )
+            own, drawn = own | others, select(others, injected, drawn)
+        learns = 2 * jnp.sum(own, dtype=jnp.int32) >= len(own)
+        search, spent = _adapted(self.search, drawn, size, own, lesson._replace(batch=batch))
         # What one search has polished, the next need only come back to.
-        best, arrived = state.best.feasible_value, search.has_settled_at(state.best.x, box)
-        returned = arrived & (best == polished)
-        ended = enough & (spent | returned | (search.logarithmic & ~suited)) & (searches > 0)
-        over = ended | (searches == 0)
-        fresh = self._successor(state, box, suited, unit(bits[-box.size - 3 :], box.dtype))
-        if batch.asked is not None:
-            informed = enough & (state.generation < 0) & ~fresh.logarithmic
-            fitted = _fitted(Points.of(batch), own, fresh.gaussian.size(box), box)
-            fresh = fresh._replace(gaussian=select(informed, fitted, fresh.gaussian))
-        search = select(over, fresh, select(enough, adapted, search))
+        cloud = self.search.gaussian
+        arrived = jnp.all(abs(best.x - cloud.mean) < _SETTLED * cloud.units) & (size < _SETTLED)
+        returned = arrived & (best.value == self.polished)
+        ended = learns & jnp.any(jnp.stack([spent, returned]))
+        optimum = jnp.where(returned, best.feasible_value, search.record.feasible_value)
+        optimum = jnp.where(ended & search.independent, optimum, jnp.inf)
 
-        z = computed_once(gaussian(bits[: self.population * box.size], box.dtype))
-        z = z.reshape(self.population, box.size)
-        sample = search.gaussian.sample(jnp.where(box.free[None], z, 0), box)
-        optimum = jnp.where(returned, best, adapted.record.feasible_value)
-        optimum = jnp.where(ended & adapted.independent, optimum, jnp.inf)
-        polished = jnp.where(ended & arrived, best, polished)
-        searches += over.astype(jnp.int32)
-        # Its first search may still find more, but in a fit it has too few rows to end.
-        explored = (searches > 1) | (box.residuals is not None)
-        # Under noise its better points seldom show as better values.
-        report = Report(optimum, explored, specialist=box.noisy)
-        return Memory(search, sample, searches, polished), report
-
-    def _successor(self, state: State, box: Box, suited: Array, u: Array) -> Search:
-        """Begin again, slowly at the best point or quickly anywhere, from n + 3 uniform numbers."""
-        best, last, first = state.best, state.memory.search, state.memory.searches == 0
-        place, (kind, width, view) = u[:-3], u[-3:]
-        logarithmic = suited & box.magnitudes.draw_view(suited, view)
-        far = ((kind < 0.5) | ~best.informative) & ~first
-        # The best of a first, random batch says less than the box does.
-        cold = first & is_cold(state)
-        mean = box.lower + jnp.where(cold, 0.5, place) * box.width
-        mean = jnp.where(cold | far, mean, box.magnitudes.view(best.x, logarithmic))
-        widest = jnp.minimum(LARGEST_SIZE, _LONGEST_DRAW / jnp.sqrt(box.n))
-        size = widest * jnp.where(first, 1, 10**-width)
-
-        left = jnp.maximum(self.horizon - state.generation, 1).astype(box.dtype) * self.population
-        spare = jnp.maximum(left / box.n - _CONVERGING, 0)
-        # Under noise a search slows down by itself, once it stalls.
-        fewest = 1 if box.noisy else jnp.maximum(box.n / _VARIABLES_FOR_PARENT, 1)
-        parents = jnp.where(far, 1, jnp.maximum(_PARENTS * jnp.sqrt(spare), fewest))
-        gaussian = Gaussian.around(mean, size, box)
-        # A shape takes long to learn, and neighbouring basins tend to share it. The widest
-        # restarts are round, since they are to give a second opinion.
-        independent = far | (size > widest / 2)
-        shaped = size * last.gaussian.factor / last.gaussian.size(box)
-        kept = ~independent & (logarithmic == last.logarithmic) & jnp.all(jnp.isfinite(shaped))
-        gaussian = gaussian._replace(factor=jnp.where(kept, shaped, gaussian.factor))
-        return Search.at(gaussian, logarithmic, parents, independent, box)
+        restarts = ended | lesson.first
+        search = select(
+            restarts, _successor(self.search, size, lesson), select(learns, search, self.search)
+        )
+        z = normals(lesson, len(self.points))
+        sample = search.gaussian.sample(z, box)
+        sample = select(jnp.any(own) | restarts, sample, self.sample)
+        polished = jnp.where(ended & arrived, best.value, self.polished)
+        return Evolution(
+            search, sample, self.searches + restarts.astype(jnp.int32), polished
+        ), optimum
 
 
-def _with_others(search: Search, sample: Sample, x: Array, others: Array, box: Box) -> Sample:
-    """Take the points that nobody asked for as draws."""
-    sample = jax.tree.map(lambda rows: jnp.resize(rows, (len(x), *rows.shape[1:])), sample)
+def _adapted(
+    search: Search, sample: Sample, size: Array, own: Array, lesson: Lesson
+) -> tuple[Search, Array]:
+    """Learn from a batch. Also say whether there is no use in going on."""
+    box, batch, count = lesson.box, lesson.batch, len(own)
+    drawn = levels = select(own, Points.of(batch).without_x(), unevaluated(box).without_x())
+    parents = jnp.minimum(search.parents, _PARENTS_FOR_SIZE * jnp.sqrt(size))
+    parents = parents if search.slowing is None else parents * search.slowing
+    stride, lagrangian = mass(count) / jnp.maximum(parents, 0.5), search.lagrangian
+    if lagrangian is not None:
+        constraints, rate = constraint_table(batch, box), jnp.minimum(stride, 1)
+        assert constraints is not None and box.limits is not None and drawn.violation is not None
+        lagrangian, values = lagrangian.ranking(drawn.value, constraints, rate, box.limits)
+        # Where the objective fails, the constraints still show the way out.
+        levels = Points(drawn.x, values, jnp.where(values < jnp.inf, 0, drawn.violation))
+    ranks = levels.ranks()
+    ranked = jnp.where(own, jnp.asarray(weights(count), box.dtype)[ranks], 0)
 
-    def injected(sample: Sample) -> Sample:
-        viewed = jax.vmap(box.magnitudes.view, (0, None))(x, search.logarithmic)
-        return select(others, search.gaussian.injected(viewed, box), sample)
+    leader = drawn._replace(value=jnp.min(drawn.value))
+    if box.constrained:
+        leader = drawn.take(drawn.leader())
+    improved = leader.beats(search.record)
+    search = search._replace(
+        gaussian=search.gaussian.learnt(sample, ranked, stride, size, box),
+        lagrangian=lagrangian,
+        record=select(improved, leader, search.record),
+        stalled=jnp.where(improved, 0, search.stalled + jnp.minimum(stride, 1)),
+    )
+    patience = _PATIENCE[0] + _PATIENCE[1] * box.n
+    spent = _is_spent(search, levels, ranks, lesson.best, size) | (search.stalled > patience)
+    if search.slowing is None:
+        return search, spent
+    # Under noise the best values are lucky ones, and a stall calls for more averaging.
+    stalls = (search.stalled > patience / 3) & (size > _SETTLED)
+    slower = search._replace(slowing=2 * search.slowing, stalled=0 * search.stalled)
+    return select(stalls, slower, search), spent & ~((size > _SETTLED) & search.record.informative)
 
-    return when(jnp.any(others), injected, sample)
+
+def _is_spent(search: Search, levels: Points, ranks: Array, best: Points, size: Array) -> Array:
+    """Say whether its values have become level, or are too far behind to catch up."""
+    top = jnp.min(levels.value)
+    middle = jnp.max(jnp.where(ranks <= len(ranks) // 2, levels.value, -jnp.inf))
+    spread, eps = middle - finite(top), jnp.finfo(size.dtype).eps
+    flat = (spread <= 4 * jnp.finfo(top.dtype).eps * abs(finite(top))) | (size < eps / 100)
+    blind = ~search.record.informative
+    behind = (finite(top) - _HOPELESS * spread > best.feasible_value) & best.beats(search.record)
+    return ((flat | blind) & (search.stalled > 2)) | behind
 
 
-def _fitted(earlier: Points, known: Array, widest: Array, box: Box) -> Gaussian:
-    """Begin where the better of the earlier points lie, and as widely spread as they are."""
-    count = jnp.minimum(jnp.sum(known, dtype=jnp.int32), _EARLIER * box.numbers[-1])
-    weights = Weights.of(earlier.ranks(), count, box.dtype).better[:, None]
-    mean = jnp.sum(weights * earlier.x, axis=0)
-    variance = jnp.sum(weights * ((earlier.x - mean[None]) * box.per_unit[None]) ** 2) / box.n
-    return Gaussian.around(mean, jnp.minimum(jnp.sqrt(variance), widest), box)
+def _successor(last: Search, last_size: Array, lesson: Lesson) -> Search:
+    box, best, first = lesson.box, lesson.best, lesson.first
+    kind, width = coins(lesson.bits[0], box)[:2]
+    by_magnitude = lesson.by_magnitude[-1] & ~first
+    far = ((kind < 0.5) | ~best.informative) & ~first
+    # The best of a first, random batch says less than the box does.
+    mean = jnp.where(far, lesson.anywhere[-1], jnp.where(first & lesson.cold, box.centre, best.x))
+    units = box.units(mean, by_magnitude)
+    widest = jnp.minimum(LARGEST_SIZE, _LONGEST_DRAW * box.per_root)
+    size = widest * jnp.where(first, 1, 10**-width)
+    if lesson.batch.asked is not None:
+        informed = first & ~jnp.any(lesson.batch.asked) & best.informative
+        mean, size = select(informed, _among(lesson, units, size), (mean, size))
+
+    spare = jnp.maximum(lesson.left * box.per_root**2 - _CONVERGING, 0)
+    fewest = jnp.maximum(box.n / _VARIABLES_FOR_PARENT, 1)
+    parents = jnp.where(far, 1, jnp.maximum(_PARENTS * jnp.sqrt(spare), fewest))
+    cloud = Gaussian.around(mean, units, size, box)
+    # A shape takes long to learn, and neighbouring basins tend to share it. The widest restarts
+    # are round, since they are to give a second opinion.
+    independent = far | (size > widest / 2)
+    scaling = divide(size, last_size)
+    kept = ~independent & ~first & (scaling > 0) & jnp.all(units == last.gaussian.units)
+    cloud = cloud._replace(factor=jnp.where(kept, scaling * last.gaussian.factor, cloud.factor))
+    return Search.of(cloud, parents, independent, box)
+
+
+def _among(lesson: Lesson, units: Array, widest: Array) -> tuple[Array, Array]:
+    """Give the mean and the spread of the better points of a first batch that nobody asked for."""
+    box, earlier = lesson.box, Points.of(lesson.batch)
+    count = min(len(earlier.x), _EARLIER * box.size)
+    better = jnp.asarray(weights(count).clip(min=0), box.dtype)
+    shares = better.at[earlier.ranks()].get(mode="fill", fill_value=0)
+    mean = dot(shares, earlier.x)
+    variance = jnp.sum(dot(shares, ((earlier.x - mean[None]) / units[None]) ** 2)) / box.n
+    return mean, jnp.minimum(jnp.sqrt(variance), widest)

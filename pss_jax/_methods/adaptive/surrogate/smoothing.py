@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...._backend.linalg import divide, finite
 from ...._problem.space import Space
 
 _RATE = 0.4  # the weight of each new measurement of the noise
@@ -32,13 +33,15 @@ class Smoothing(NamedTuple):
 
     def measured(self, values: Array, repeats: Array, earlier: Array) -> "Smoothing":
         """Learn from the marked `repeats` of a point, which once had the value `earlier`."""
-        values = jnp.where(jnp.isfinite(values), values, jnp.nan)
-        others = jnp.where(repeats, jnp.nan, values)
-        spread = jnp.nanmedian(abs(others - jnp.nanmedian(values)))
-        noise = jnp.nanmean(jnp.where(repeats, abs(values - earlier), jnp.nan))
-        seen = jnp.minimum(noise / spread, _LARGEST_RATIO).astype(self.ratio.dtype)
-        learnt = self.ratio + _RATE * (seen - self.ratio)
-        return self._replace(ratio=jnp.where(jnp.isnan(seen), _FADING * self.ratio, learnt))
+        sound = jnp.isfinite(values)
+        values, repeats, others = finite(values), sound & repeats, sound & ~repeats
+        spread = _median(abs(values - _median(values, sound)), others)
+        total = jnp.sum(abs(values - finite(earlier)), where=repeats)
+        noise = divide(total, jnp.sum(repeats, dtype=total.dtype))
+        seen = jnp.where(noise < _LARGEST_RATIO * spread, divide(noise, spread), _LARGEST_RATIO)
+        learnt = self.ratio + _RATE * (seen.astype(self.ratio.dtype) - self.ratio)
+        telling = jnp.any(repeats) & jnp.any(others) & (noise + spread > 0)
+        return self._replace(ratio=jnp.where(telling, learnt, _FADING * self.ratio))
 
     def stepped(self, start: Array, end: Array) -> "Smoothing":
         return self._replace(centre=start + blend(1, _STRIDE, self.share) * (end - start))
@@ -47,3 +50,8 @@ class Smoothing(NamedTuple):
 def blend(exact: Array | float, noisy: Array | float, share: Array | None) -> Array | float:
     """Go from what suits exact values to what suits noise. Without a share there is no noise."""
     return exact if share is None else exact + share * (noisy - exact)
+
+
+def _median(values: Array, marked: Array) -> Array:
+    ordered, count = jnp.sort(jnp.where(marked, values, jnp.inf)), jnp.sum(marked)
+    return finite(ordered[(count - 1) // 2] + ordered[count // 2]) / 2

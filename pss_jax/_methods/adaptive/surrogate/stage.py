@@ -1,33 +1,29 @@
-"""Trust-region steps on a quadratic model.
+"""Trust-region steps on a quadratic model (Conn, Scheinberg & Vicente 2009).
 
 The model is fitted to the nearest points evaluated so far, so none of them is spent on a gradient
-alone, and their errors average out. Its curvature gives the trust region its shape.
+alone, and their errors average out. Its curvature gives the trust region its shape. It needs whole
+batches, and has no use for constraints.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ...._backend.linalg import dot, spread_out
-from ...._backend.pytree import pytree
-from ...._backend.random import gaussian, unit
-from ...._problem.evaluations import Evaluations
+from ...._backend.linalg import dot, finite, spread_out
 from ...._problem.points import Points, select
-from ...._problem.space import Space
-from ...state import Findings, State
+from ...state import unevaluated
 from ..box import Box
 from ..evolution.gaussian import LEAST_DEVIATION
-from ..finish import Finish
-from ..stage import Proposal, Report, Stage
+from ..stage import Lesson, normals
 from .ellipsoid import Ellipsoid
 from .quadratic import coefficients, fit, least_point
 from .smoothing import Smoothing, blend
 
-_RADIUS = 0.5  # of the first search; later ones have half of it
+_RADIUS = 0.5  # of the first search, in units; later ones have half of it
 _SHRINKAGE = 0.7  # after no gain,
-_NOISY_SHRINKAGE = 0.9  # which under any noise says little
+_NOISY_SHRINKAGE = 0.9  # which under noise says little
 _SHAPE_RATE = 0.16
 _SLOW_RATE = 0.1  # of size and shape where all is noise, for as many points as coefficients
 _POINTS, _NOISY_POINTS = 2, 6  # that a model is fitted to, for each of its coefficients
@@ -38,119 +34,107 @@ _HOPELESS = 10  # a search ends when behind the best by this many spreads of val
 _PATIENCE = 20  # or after this many generations without a gain
 
 
-class Memory(NamedTuple):
+class Surrogate(NamedTuple):
     archive: Points  # an infinite value marks a free row
-    region: Ellipsoid
-    logarithmic: Array  # whether it sees the box through `Magnitudes`
-    rows: Array  # the next candidates; the first is the model's least point
+    ellipsoid: Ellipsoid
+    points: Array  # the next candidates; the first is the model's least point
     lengths: Array  # their distances from the centre, in radii
     stalled: Array  # generations since it last improved
     searches: Array  # how many have begun
+    settled: Points  # the best point, when a search last shrank to nothing there
     noisy: Array  # whether the problem says so, or one point has given two values
-    smoothing: Smoothing | None  # None unless the problem is declared noisy
-    finish: Finish
+    smoothing: Smoothing | None  # None without noise
 
-
-@pytree
-class Surrogate(Stage):
-    """It needs whole batches, and has no use for constraints."""
-
-    has_region = True
-
-    def start(self, space: Space) -> Memory:
-        points = _NOISY_POINTS if space.noisy else _POINTS
-        size = points * max(coefficients(space.size), self.population)
-        x, zero = jnp.zeros((size, space.size), space.dtype), jnp.zeros((), jnp.int32)
-        archive, rows = Points(x, jnp.full(size, jnp.inf, float), None), x[: self.population]
-        region, noisy = Ellipsoid.ball(_RADIUS, space), jnp.asarray(space.noisy)
-        smoothing, finish = Smoothing.blank(space), Finish.blank(space)
-        return Memory(
-            archive, region, zero > 0, rows, rows[:, 0], zero, zero, noisy, smoothing, finish
+    @classmethod
+    def blank(cls, rows: int, box: Box) -> "Surrogate":
+        size = (_NOISY_POINTS if box.noisy else _POINTS) * max(coefficients(box.size), rows)
+        archive, zero = unevaluated(box, size), jnp.zeros((), jnp.int32)
+        ball, points = Ellipsoid.ball(_RADIUS, box.units(archive.x[0], False)), archive.x[:rows]
+        lengths = jnp.zeros(rows, box.dtype)
+        return cls(
+            archive,
+            ball,
+            points,
+            lengths,
+            zero,
+            zero,
+            unevaluated(box),
+            jnp.asarray(box.noisy),
+            Smoothing.blank(box),
         )
 
-    def proposal(self, state: State, box: Box) -> Proposal:
-        memory, rows = state.memory, self.population
-        return Proposal(memory.rows, jnp.full((rows, 1), memory.logarithmic), jnp.ones(rows, bool))
+    @property
+    def centre(self) -> Array:
+        return self.points[0] if self.smoothing is None else self.smoothing.centre
 
-    def centre(self, state: State, box: Box) -> Array:
-        memory = state.memory
-        centre = memory.rows[0] if memory.smoothing is None else memory.smoothing.centre
-        return box.magnitudes.to_linear(centre[None], memory.logarithmic)[0]
-
-    def _findings(self, state: State) -> Findings:
-        return Findings(state.memory.finish.holds(state.best, Box.around(state.space)))
-
-    def region(self, state: State) -> tuple[Array, Array]:
+    def region(self, box: Box) -> tuple[Array, Array]:
         """Give the box round the next candidates."""
-        box, memory = Box.around(state.space), state.memory
-        rows = box.snap(box.magnitudes.to_linear(memory.rows, memory.logarithmic))
+        rows = box.snap(self.points)
         corners = jnp.min(rows, axis=0), jnp.max(rows, axis=0)
-        return select(memory.searches > 0, corners, (box.lower, box.upper))
+        return select(self.searches > 0, corners, (box.lower, box.upper))
 
-    def learn(
-        self, state: State, box: Box, told: Evaluations, own: Array, bits: Array
-    ) -> tuple[Memory, Report]:
+    def is_locally_optimal(self, best: Points, box: Box) -> Array:
+        return self.settled.informative & ~box.has_advanced(best, self.settled)
+
+    def after(self, lesson: Lesson, own: Array) -> tuple["Surrogate", Array]:
         """Refit the model and step on it, or start again if there is no more to gain."""
-        best, before, first = state.best, state.memory, state.memory.searches == 0
-        batch = Points.of(told)
-        z = gaussian(bits[: before.rows.size], box.dtype).reshape(before.rows.shape)
-        z = spread_out(jnp.where(box.free[None], z, 0).at[0].set(0))
-        viewed = jax.vmap(box.magnitudes.view, (0, None))(batch.x, before.logarithmic)
+        box, best, batch, first = lesson.box, lesson.best, Points.of(lesson.batch), lesson.first
+        z = normals(lesson, len(own))
+        z = spread_out(jnp.where(np.arange(len(z))[:, None] > 0, z, 0))
         # Any point tells the model something, and so does a best point from before the first batch.
-        usable = batch._replace(x=viewed)
         earlier = first & (best.value < jnp.min(batch.value))
-        usable = usable.put(-1, select(earlier, best, usable.take(-1)))
-        memory = _stepped(before, usable, z, box)
-        # The best point is evaluated once more, which shows any noise.
-        again = first & best.informative & (state.generation >= 0)
-        rows = memory.rows.at[-1].set(jnp.where(again, best.x, memory.rows[-1]))
-        memory = memory._replace(rows=rows, searches=jnp.maximum(before.searches, 1))
-
-        record, eps = jnp.min(memory.archive.value), float(jnp.finfo(box.dtype).eps)
-        spread = jnp.min(jnp.where(batch.value > record, batch.value - record, jnp.inf))
-        tiny = ~(jnp.linalg.norm(memory.region.axes) > eps)
-        converged = (spread <= 10 * eps * abs(record)) | tiny
-        small = jnp.linalg.norm(memory.region.axes) < 100 * eps**0.5
-        settled = (converged | small) & (record == best.value)
-        memory = memory._replace(
-            finish=select(settled, Finish.at(best.x, record, 0), memory.finish)
+        learnt = _stepped(
+            self, select(earlier & (jnp.arange(len(batch.x)) == 0), best.take(None), batch), z, box
         )
-        hopeless = _HOPELESS * (jnp.max(batch.value) - record) < record - best.value
-        stalled = (memory.stalled >= _PATIENCE) & ~memory.noisy
-        fresh = self._successor(memory, best, z, unit(bits[-box.size - 1 :], box.dtype), box)
-        memory = select(converged | hopeless | stalled, fresh, memory)
-        # It waits while a race repeats points, or another stage has the batch.
-        others = jnp.zeros((), bool) if told.asked is None else jnp.any(~told.asked)
-        learning = jnp.all(own[1 : self.population]) | first | (others & (not box.noisy))
-        memory, optimum = select(learning, memory, before), jnp.where(converged, record, jnp.inf)
-        return memory, Report(jnp.where(learning, optimum, jnp.inf), memory.searches > 1)
+        # The best point is evaluated once more, which shows any noise that was not declared.
+        again = first & best.informative & (lesson.generation >= 0)
+        points = select(again & (jnp.arange(len(z)) == len(z) - 1), best.x[None], learnt.points)
 
-    def _successor(self, memory: Memory, best: Points, z: Array, u: Array, box: Box) -> Memory:
-        """Begin anywhere, or in the other view at the best point, from n + 1 uniform numbers."""
-        suited = box.magnitudes.suit(best.x)
-        logarithmic = suited & box.magnitudes.draw_view(suited, u[-1])
-        anywhere, at_best = box.lower + u[:-1] * box.width, box.magnitudes.view(best.x, logarithmic)
-        centre = jnp.where(logarithmic == memory.logarithmic, anywhere, at_best)
-        return self.start(box)._replace(
-            region=Ellipsoid.ball(_RADIUS / 2, box),
-            logarithmic=logarithmic,
-            rows=centre[None] + _RADIUS / 2 * z * box.width[None],
-            searches=memory.searches + 1,
-            noisy=memory.noisy,
-            finish=memory.finish,
+        record, eps = jnp.min(learnt.archive.value), float(jnp.finfo(box.dtype).eps)
+        rises, size = batch.value - finite(record), jnp.linalg.norm(learnt.ellipsoid.axes)
+        spread = jnp.min(jnp.where(rises > 0, rises, jnp.inf))
+        converged = (spread <= 10 * eps * abs(record)) | ~(size > eps)
+        settled = (converged | (size < 100 * eps**0.5)) & (record == best.value)
+        learnt = learnt._replace(
+            points=points,
+            searches=jnp.maximum(self.searches, 1),
+            settled=select(settled, best, self.settled),
+        )
+        hopeless = _HOPELESS * jnp.max(rises) < finite(record) - best.value
+        stalled = (learnt.stalled >= _PATIENCE) & ~learnt.noisy
+        learnt = select(converged | hopeless | stalled, learnt._successor(z, lesson), learnt)
+        # It waits while points are repeated to average them, or another stage has the batch.
+        learning = jnp.all(own[1:]) | first
+        if lesson.batch.asked is not None and not box.noisy:
+            learning |= ~jnp.all(lesson.batch.asked)
+        return select(learning, learnt, self), jnp.where(learning & converged, record, jnp.inf)
+
+    def _successor(self, z: Array, lesson: Lesson) -> "Surrogate":
+        """Begin anywhere, or at the best point in units of its own size if that is new."""
+        box, by_magnitude = lesson.box, lesson.by_magnitude[-1]
+        local = box.units(lesson.best.x, True)
+        at_best = by_magnitude & jnp.any(local < self.ellipsoid.units / 10)
+        centre = jnp.where(at_best, lesson.best.x, lesson.anywhere[-1])
+        units = box.units(centre, by_magnitude)
+        return self._replace(
+            archive=self.archive._replace(value=jnp.full_like(self.archive.value, jnp.inf)),
+            ellipsoid=Ellipsoid.ball(_RADIUS / 2, units),
+            points=centre[None] + _RADIUS / 2 * z * units[None],
+            stalled=jnp.zeros_like(self.stalled),
+            searches=self.searches + 1,
+            smoothing=Smoothing.blank(box),
         )
 
 
-def _stepped(memory: Memory, batch: Points, z: Array, box: Box) -> Memory:
+def _stepped(memory: Surrogate, batch: Points, z: Array, box: Box) -> Surrogate:
     """Propose the model's least point, and points near it along the other rows of `z`."""
-    memory, centre = _recentred(memory, batch, box)
-    archive, region, smoothing = memory.archive, memory.region, memory.smoothing
+    memory, centre, offsets = _recentred(memory, batch, box)
+    archive, region, smoothing = memory.archive, memory.ellipsoid, memory.smoothing
     noise = None if smoothing is None else smoothing.share
-    rises = archive.value - jnp.min(archive.value)
+    rises = archive.value - finite(jnp.min(archive.value))
     if noise is not None:
         used = len(rises) * blend(_POINTS / _NOISY_POINTS, 1, noise)
         rises = jnp.where(lax.iota(box.dtype, len(rises)) < used, rises, jnp.inf)
-    offsets = region.offsets(archive.x, centre, box)
     gradient, hessian = fit(offsets, rises, _MEMORY * region.curvatures, noise)
 
     downhill = -dot(gradient, region.inverse)
@@ -159,8 +143,10 @@ def _stepped(memory: Memory, batch: Points, z: Array, box: Box) -> Memory:
     step, curvatures, directions = least_point(gradient, hessian, walls)
     # The others lie on the sphere that has the step as its diameter.
     diameter = jnp.maximum(jnp.linalg.norm(step), blend(_DIAMETER, _NOISY_DIAMETER, noise))
-    steps = ((step[None] + diameter * z) / 2).at[0].set(step)
-    rows = centre[None] + dot(steps, region.axes.T) * box.width[None]
+    steps = jnp.where(
+        (jnp.arange(len(z)) == 0)[:, None], step[None], (step[None] + diameter * z) / 2
+    )
+    rows = centre[None] + dot(steps, region.axes.T) * region.units[None]
     if box.step is not None:
         rows += LEAST_DEVIATION * z * box.reach(centre)[None] * jnp.sqrt(box.n)
     if smoothing is not None:
@@ -173,45 +159,49 @@ def _stepped(memory: Memory, batch: Points, z: Array, box: Box) -> Memory:
     reshaped = region.reshaped(curvatures, directions, jnp.linalg.norm(gradient), rate, box)
     informed = jnp.sum(archive.value < jnp.inf, dtype=box.dtype) > 2 * box.n
     return memory._replace(
-        region=select(informed, reshaped, region),
-        rows=rows,
+        ellipsoid=select(informed, reshaped, region),
+        points=rows,
         smoothing=smoothing,
         lengths=jnp.linalg.norm(steps, axis=1),
     )
 
 
-def _recentred(memory: Memory, batch: Points, box: Box) -> tuple[Memory, Array]:
-    """Move and resize the region after a batch, and keep the points nearest its new centre."""
-    pool, old = memory.archive.join(batch), memory.archive.take(memory.archive.leader())
-    leader, begun = pool.take(pool.leader()), old.value < jnp.inf
-    improved = leader.value < old.value
-    differs = jnp.isfinite(batch.value - old.value) & (batch.value != old.value)
-    noisy = memory.noisy | jnp.any(differs & jnp.all(batch.x == old.x[None], axis=1))
+def _recentred(memory: Surrogate, batch: Points, box: Box) -> tuple[Surrogate, Array, Array]:
+    """Move and resize the region after a batch, and keep the points nearest its new centre.
+
+    Also give that centre, and their offsets from it.
+    """
+    pool, record = memory.archive.join(batch), jnp.min(memory.archive.value)
+    row, begun = pool.leader(), record < jnp.inf
+    centre, improved = pool.x[row], pool.value[row] < record
+    old = memory.archive.x[memory.archive.leader()]
+    differs = begun & jnp.isfinite(batch.value) & (batch.value != record)
+    noisy = memory.noisy | jnp.any(differs & jnp.all(batch.x == old[None], axis=1))
     shrinkage = jnp.where(noisy, _NOISY_SHRINKAGE, _SHRINKAGE).astype(box.dtype)
-    growth = jnp.clip(2 * memory.lengths[batch.leader()], shrinkage**3, 3)
+    length = memory.lengths.at[row - len(memory.archive.x)].get(mode="clip")
+    growth = jnp.clip(2 * length, shrinkage**3, 3)
     growth = jnp.where(improved, jnp.where(begun, growth, 1), shrinkage)
 
-    centre, smoothing = leader.x, memory.smoothing
-    if smoothing is not None:
-        repeats = jnp.linalg.norm(memory.region.offsets(batch.x, old.x, box), axis=1) < _SAME
-        smoothing = smoothing.measured(batch.value, repeats & begun, old.value)
+    if (smoothing := memory.smoothing) is not None:
+        repeats = jnp.linalg.norm(memory.ellipsoid.offsets(batch.x, old), axis=1) < _SAME
+        smoothing = smoothing.measured(batch.value, repeats & begun, record)
         centre = jnp.where(begun, blend(centre, smoothing.centre, smoothing.share), centre)
         growth = jnp.exp(blend(jnp.log(growth), -_slow_rate(memory), smoothing.share))
 
-    region = memory.region.stretched(growth)
-    distances = jnp.linalg.norm(region.offsets(pool.x, centre, box), axis=1)
-    distances = jnp.where(jnp.isfinite(pool.value), distances, jnp.inf)
+    region = memory.ellipsoid.stretched(growth)
+    offsets = region.offsets(pool.x, centre)
+    distances = jnp.where(jnp.isfinite(pool.value), jnp.sum(offsets**2, axis=1), jnp.inf)
     nearest = Points(pool.x, distances, None).order()[: len(memory.archive.value)]
     memory = memory._replace(
         archive=pool.take(nearest),
-        region=region,
+        ellipsoid=region,
         noisy=noisy,
         smoothing=smoothing,
         stalled=jnp.where(improved, 0, memory.stalled + 1),
     )
-    return memory, centre
+    return memory, centre, offsets[nearest]
 
 
-def _slow_rate(memory: Memory) -> float:
-    rows, size = memory.rows.shape
+def _slow_rate(memory: Surrogate) -> float:
+    rows, size = memory.points.shape
     return _SLOW_RATE * min(rows / coefficients(size), 1)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._backend.linalg import finite
-from ..._problem.points import Points, select
-from ..._problem.space import Space
-from ..state import State, unevaluated
+from .._backend.linalg import divide, finite
+from .._problem.points import Points, select
+from .._problem.space import Space
+from .state import State, unevaluated
 
 SEARCHING, COMPARING, ESTIMATING = range(3)
 _CENTRE, _WINNER = 0, 1  # among the contenders
@@ -80,7 +80,8 @@ class Estimate(NamedTuple):
 
     @property
     def failure_rate(self) -> Array:
-        return self.failures / (self.samples + self.failures)
+        draws = self.samples + self.failures
+        return jnp.where(draws > 0, divide(self.failures, draws), jnp.nan)
 
     def standard_error(self, jump: Array) -> Array:
         """Widen the usual one, so that 1.96 of them cover 95% also for few or lopsided draws.
@@ -89,13 +90,12 @@ class Estimate(NamedTuple):
         imagined draws are added at its extremes, as Agresti and Coull do for proportions. The
         factors come from simulating normal, exponential, log-normal, Poisson and binary draws.
         """
-        above, below = self.most - self.mean, self.mean - self.least
+        above, below = finite(self.most - self.mean), finite(self.mean - self.least)
         imagined = jnp.maximum(above, below) ** 2 / 2 + 2 * (above - below) ** 2
         imagined = jnp.where(self.most > self.least, imagined, 2 * jump**2)
-        squares = self.squares * (1 + 1.5 / self.samples) + imagined
-        return jnp.sqrt(
-            jnp.where(self.samples > 1, squares / (self.samples - 1), jnp.nan) / self.samples
-        )
+        count = jnp.maximum(self.samples, 2)
+        squares = self.squares * (1 + 1.5 / count) + imagined
+        return jnp.where(self.samples > 1, jnp.sqrt(squares / (count - 1) / count), jnp.nan)
 
 
 class Jump(NamedTuple):
@@ -111,7 +111,7 @@ class Jump(NamedTuple):
     def after(self, values: Array, arrived: Array, kind: Array) -> "Jump":
         estimates = _of_contenders(values, arrived)
         widest = jnp.max(estimates.most - estimates.least)
-        rises = values - jnp.min(estimates.least)
+        rises = values - finite(jnp.min(estimates.least))
         grain = jnp.min(rises, where=arrived & (rises > 0), initial=jnp.inf)
         seen = jnp.where((kind != SEARCHING) & (widest > 0), widest, self.seen)
         return Jump(seen, jnp.minimum(self.grain, grain))
@@ -141,10 +141,10 @@ class Race(NamedTuple):
         best = state.best
         return self._replace(luckiest=best, winner=best.x, chosen=chosen, caught_up=caught_up)
 
-    def candidates(self, kind: Array, centre: Array, rows: int) -> Array:
+    def candidates(self, centre: Array, rows: int) -> Array:
         """Fill a batch of either pause. `centre` is where the search has settled on average."""
         contenders = jnp.stack([centre, self.winner, self.luckiest.x])
-        return contenders[jnp.where(kind == COMPARING, lax.iota(jnp.int32, rows) % 3, _WINNER)]
+        return contenders[jnp.where(self.kind == COMPARING, lax.iota(jnp.int32, rows) % 3, _WINNER)]
 
     def after(self, told: State, asked: Array, batch: Points, arrived: Array) -> "Race":
         """Take in a batch of any phase, whose rows are in the order asked."""
@@ -179,10 +179,11 @@ class Race(NamedTuple):
 def _winning_row(batch: Points, arrived: Array, favourite: Array) -> Array:
     """Another contender beats the favourite only by over two standard errors."""
     own, estimates = _rows_of_contenders(arrived), _of_contenders(batch.value, arrived)
-    (count, means, squares, *_), rates = estimates, estimates.failure_rate
+    count, means, squares, failures, *_ = estimates
+    rates = jnp.where(count > 0, divide(failures, count + failures), 1)
     variance = jnp.sum(squares) / jnp.maximum(jnp.sum(count) - 3, 1)
     error = jnp.sqrt(2 * variance / jnp.maximum(count[0], 1))
-    reliable = (count > 0) & (rates <= jnp.nanmin(rates) + _MORE_FAILURES)
+    reliable = (count > 0) & (rates <= jnp.min(rates) + _MORE_FAILURES)
     means = jnp.where(reliable, means.at[favourite].add(-2 * error), jnp.inf)
     violations = None
     if batch.violation is not None:
