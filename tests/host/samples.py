@@ -17,7 +17,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from pss_jax import PSS, AdaptivePSS, Islands, Problem, Sequential, minimize, pss_step, save_state
 
-RELEASES = {1: "6363586", 2: "1249341", 5: "b489727", 6: "ddbd349"}  # by their format's version
+# The folder for each version of the format. The newest takes its commit's name once it is released.
+RELEASES = {1: "6363586", 2: "1249341", 5: "b489727", 6: "ddbd349", 7: "newest"}
 CALLS = 137  # after which a run is interrupted, which is in the middle of a generation
 TIMES = np.linspace(0, 3, 12)
 
