@@ -109,10 +109,10 @@ def compared() -> dict[str, Case]:
         "PSS with its history": Case(jax.vmap(_with_history), 8, 1),
         "PSS with loops in graphs": Case(jax.vmap(_with_history), 8, 0, options=LOOPS_IN_GRAPHS),
         "PSS with a target": Case(_ours(30, paper, 1e-3), 11, 1, 95),
-        "AdaptivePSS": Case(_ours(10, default), 87, 1, 600),
-        "with three constraints": Case(_ours(10, default, constraints=_limits), 1000, 95, 2700),
-        "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 380, 60, 800),
-        "a fit of 64 points, n = 5": Case(fit, 100, 25, 600),
+        "AdaptivePSS": Case(_ours(10, default), 78, 1, 600),
+        "with three constraints": Case(_ours(10, default, constraints=_limits), 950, 95, 2700),
+        "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 260, 110, 800),
+        "a fit of 64 points, n = 5": Case(fit, 60, 1, 600),
     }
 
 
