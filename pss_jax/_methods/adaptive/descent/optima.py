@@ -27,6 +27,8 @@ from .starts import Dice, Start
 SEARCHING, CHECKING, WALKING = np.arange(3, dtype=np.int32)
 _STRIDE = 0.4  # of the way; not half, where symmetry may put a third optimum or a saddle
 _NEGLIGIBLE = 0.01  # a share of the way
+_PLACED = 4e-10  # the stride that ends a descent, as further digits are not worth their time
+_RETRIES = 5  # failed steps of a check that has given slopes
 _MOST_TARGETS = 4
 _SHORTEST = 1 / 30  # of the usual units, which keeps a descent in a small basin
 _HOPPING = 0.7  # a factor on the die that chooses a hop
@@ -78,13 +80,16 @@ class Listing(NamedTuple):
         order = jnp.argsort(self.rows.fun, stable=True)
         return Optima(*(column[order] for column in self.rows))
 
-    def has_fallen_back(self, lanes: Descent) -> Array:
-        """Mark the strides that have all but returned to where their walk stood."""
-        now, first = (
-            jnp.linalg.norm((x - self.candidates.here) / lanes.start.units, axis=1)
-            for x in (lanes.x, lanes.start.x)
-        )
-        return (self.candidates.phase == WALKING) & (now < _NEGLIGIBLE * first)
+    def finished(self, lanes: Descent, outlook: Outlook, strides: Array, box: Box) -> Array:
+        """Mark the descents that need go no further for the list's sake."""
+        phase, here, units = self.candidates.phase, self.candidates.here, lanes.start.units
+        finished = outlook.finished
+        if box.gradient:  # near a saddle the slopes promise little too, but steps go on gaining
+            finished &= (phase != CHECKING) | ~outlook.stationary | (lanes.failures > _RETRIES)
+        placed = strides <= max(_PLACED, 8 * jnp.finfo(box.dtype).eps)
+        now, first = (jnp.linalg.norm((x - here) / units, axis=1) for x in (lanes.x, lanes.start.x))
+        fallen_back = (phase == WALKING) & (now < _NEGLIGIBLE * first)
+        return finished | placed | fallen_back
 
     def after(
         self,

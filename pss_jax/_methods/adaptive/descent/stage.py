@@ -28,7 +28,7 @@ from .starts import Dice, Start
 from .stencil import Stencil, points
 
 _RETURNED = 0.03  # of its first distance from a known optimum
-_SETTLED, _LISTED = 2e-12, 4e-10  # the stride that ends a descent, and one for a list of optima
+_SETTLED = 2e-12  # the stride that ends a descent
 _LEAST_SHARE = 0.01  # of a step, by which the resolution is divided
 _MOST_COMPARED = 1000  # pending points; beyond, a row's point is found by bisection
 
@@ -170,11 +170,10 @@ def _advanced(
     lanes = _each(Descent.judged, box)(before, *gains, doubt)
     lanes, outlook = _each(Descent.planned, box)(lanes, ~before.begun)
     # Near a value of 0 every gain is large, and only the steps show that no digits are left.
-    settled = strides <= _SETTLED
+    finished = outlook.finished | (strides <= _SETTLED)
     if listing is not None:
-        enough = max(_LISTED, 8 * jnp.finfo(box.dtype).eps)
-        settled = (strides <= enough) | listing.has_fallen_back(lanes)
-    outlook = outlook._replace(finished=outlook.finished | settled)
+        finished = listing.finished(lanes, outlook, strides, box)
+    outlook = outlook._replace(finished=finished)
     ended, returned = _ends(descents, lanes, outlook, lesson)
     resumes, sequel = _each(_sequel, box)(before, lanes, ended)
     free = ended = ready & ended & ~resumes
