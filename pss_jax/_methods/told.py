@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.arrays import copied
+from .._backend.checks import is_traced
 from .._problem.constraints import Counts
 from .._problem.evaluations import Evaluations, violation
 from .._problem.space import Space
@@ -15,7 +17,7 @@ def checked(
     space: Space, candidates: Any, values: Any, violations: Any, inequalities: Any, equalities: Any
 ) -> Evaluations:
     """A point outside the bounds cannot be the answer, so it counts as failed."""
-    x, values = space.ravel(candidates, "candidates"), jnp.asarray(values, float)
+    x, values = space.ravel(candidates, "candidates"), _read(values).astype(float)
     rows, residuals = len(x), None
     itemised = inequalities is not None or equalities is not None
     if space.constrained != (itemised or violations is not None):
@@ -42,7 +44,7 @@ def with_slopes(told: Evaluations, slopes: Any, space: Space) -> Evaluations:
         raise ValueError("give slopes if the problem has gradient=True, and only then")
     if slopes is None:
         return told
-    slopes, tables = jnp.asarray(slopes, float), (told.inequalities, told.equalities)
+    slopes, tables = _read(slopes).astype(float), (told.inequalities, told.equalities)
     rows = 1 if told.residuals is None else told.residuals.shape[1]
     rows += sum(table.shape[1] for table in tables if table is not None)
     rows += space.constrained and told.inequalities is None  # the violation's
@@ -104,8 +106,16 @@ def padded(told: Evaluations, rows: int) -> Evaluations:
     return told._replace(value=told.value.at[count:].set(jnp.nan))
 
 
+def _read(values: Any) -> Array:
+    """A masked entry is a failed one. Values draw together as a search ends, so they may round."""
+    if isinstance(values, Array) or is_traced(values):
+        return jnp.asarray(values)
+    array = copied(values, "values", masked_as=jnp.nan)
+    return jnp.asarray(array if array.dtype == bool else array.astype(float))
+
+
 def _table(name: str, values: Any, rows: int) -> Array:
-    table = jnp.zeros((rows, 0)) if values is None else jnp.asarray(values)
+    table = jnp.zeros((rows, 0)) if values is None else _read(values)
     if table.dtype == bool:
         raise TypeError(f"{name} must be numbers, not booleans")
     if table.ndim not in (1, 2) or len(table) != rows:
@@ -114,7 +124,7 @@ def _table(name: str, values: Any, rows: int) -> Array:
 
 
 def _column(name: str, values: Any, rows: int) -> Array:
-    column = jnp.asarray(values, float)
+    column = _read(values).astype(float)
     if column.shape != (rows,):
         raise ValueError(f"{name} must have shape {(rows,)}, got {column.shape}")
     return column

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.arrays import OF_RANGE, copied
 from .._backend.checks import is_traced
 from .names import Categories, for_every_name
 
@@ -21,13 +22,13 @@ def is_numbers(node: Any) -> bool:
     return bool(given) and all(np.isscalar(x) or getattr(x, "ndim", None) == 0 for x in given)
 
 
-def as_arrays(tree: Any, missing: float = np.nan) -> Any:
+def as_arrays(tree: Any, missing: float = np.nan, name: str = "a bound or a point") -> Any:
     """Make every leaf an array. A list of numbers is one leaf, and None in a tree is no leaf."""
 
     def convert(leaf: Any) -> Any:
         if is_traced(leaf):
             return jnp.asarray(leaf)
-        array = np.asarray(leaf)
+        array = copied(leaf, name)
         if array.dtype != object:
             return array
         return np.where(np.equal(array, None), missing, array).astype(float)  # type: ignore[call-overload]
@@ -56,7 +57,7 @@ def prepare(
     lower: Any, upper: Any, step: Any, integer: Any, log: Any, categories: Categories
 ) -> dict[str, Any]:
     """Return `lower`, `upper`, `step` and `log` as trees of equally shaped arrays."""
-    lower, upper = as_arrays(lower, -np.inf), as_arrays(upper, np.inf)
+    lower, upper = as_arrays(lower, -np.inf, "lower"), as_arrays(upper, np.inf, "upper")
     require_alike("upper", upper, lower)
     paths, structure = jax.tree.flatten_with_path(lower)
     labels = ["x" + jax.tree_util.keystr(path) for path, _ in paths]
@@ -66,7 +67,7 @@ def prepare(
 
     def per_leaf(name: str, option: Any, of_category: bool = False) -> list[Any]:
         option = for_every_name(name, option, lower)
-        option = as_arrays(False if option is None else option)
+        option = as_arrays(False if option is None else option, name=name)
         try:
             leaves = jax.tree.leaves(jax.tree.broadcast(option, lower))
         except ValueError:
@@ -130,14 +131,21 @@ def _prepare_leaf(
         slack = 2 * np.finfo(np.float32).eps * size
         fits = (low == high) | (step <= high - low + slack)
         require(fits, "step must fit between the bounds", step=step)
-        remedy = "rescale the variable" + (" or turn on jax_enable_x64" * (dtype == np.float32))
+        remedy = "shift or rescale the variable" + (
+            " or turn on jax_enable_x64" * (dtype == np.float32)
+        )
         in_range = np.isfinite(inner[1] - inner[0]) | np.isinf(low) | np.isinf(high)
         in_range &= np.isfinite(size.astype(dtype))
         require(in_range, f"the range overflows {dtype} ({remedy})")
         distinct = (low == high) | (inner[0] < inner[1])
         distinct &= (step == 0) | (step >= np.finfo(dtype).eps * size)
+        distinct &= (step > 0) | ~(_width(*inner) < (1 - OF_RANGE) * _width(low, high))
         require(distinct, f"{dtype} cannot tell this variable's values apart ({remedy})")
     return *inner, step.astype(dtype), log
+
+
+def _width(low: Any, high: Any) -> Any:
+    return high.astype(float) - low.astype(float)
 
 
 def _round_inward(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:

@@ -265,7 +265,7 @@ def check_start(problem: Problem, x0: Any) -> Any:
 
 def _stacked(points: Any, template: Any, name: str) -> list[Any]:
     """Return the leaves of one point or several, each with one leading axis."""
-    points, structure = as_arrays(points), jax.tree.structure(template)
+    points, structure = as_arrays(points, name=name), jax.tree.structure(template)
     if isinstance(points, list | tuple) and jax.tree.structure(points) != structure:  # type: ignore[operator]
         for point in points:
             require_alike(name, point, template)
