@@ -181,7 +181,7 @@ COMPILED = {
     "patience": (1, lambda r, plain: np.all(r.status == Status.STALLED)),
     "record": (Record(history=False), lambda r, plain: r.history is None),
 }
-ONLY_IN_A_SWEEP = {"runs", "over", "only", "chunk", "devices", "progress"}  # see tests/drivers
+ONLY_IN_A_SWEEP = {"runs", "over", "only", "chunk", "devices", "progress", "checkpoint"}
 
 
 @pytest.mark.parametrize("driver", [pss_run, sweep])

@@ -9,8 +9,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._backend.compile import Executable, Tuning
 from .._backend.hardware import cores, device_memory
-from .._backend.tracing import Traced
 from .._problem.problem import size_of
+from .items import OfItem
 from .job import Job
 from .result import Result
 from .run import run
@@ -29,18 +29,17 @@ class Layout(NamedTuple):
     """How runs are shared out: equal chunks use one program, and leave no core or device idle."""
 
     total: int  # runs
-    most: int  # runs that one core or device may hold at a time
+    each: int  # runs of a chunk on one core or device
     device: Any  # this host's, or the first of them
     mesh: Mesh | None
     threads: int
     tuning: Tuning
 
-    @property
-    def each(self) -> int:
-        """Count the runs of a chunk on one device."""
+    def holding(self, most: int) -> "Layout":
+        """Give the largest even chunks of which one core or device holds at `most` so many runs."""
         lanes = self.threads if self.mesh is None else self.mesh.size
-        rounds = -(-self.total // (lanes * self.most))
-        return -(-self.total // (lanes * rounds))
+        rounds = -(-self.total // (lanes * most))
+        return self._replace(each=-(-self.total // (lanes * rounds)))
 
     @property
     def size(self) -> int:
@@ -79,7 +78,7 @@ def for_speed(
     threads = min(total, cores()) if threaded and on_cpu and len(devices) == 1 else 1
     mesh = Mesh(devices, ("runs",)) if len(devices) > 1 else None
     tuning = job.tuning._replace(one_core=threads > 1 or mesh is not None)
-    return Layout(total, chunk, device, mesh, threads, tuning)
+    return Layout(total, chunk, device, mesh, threads, tuning).holding(chunk)
 
 
 def fitted(layout: Layout, compiled: Callable[[Layout], Executable]) -> tuple[Layout, Executable]:
@@ -97,15 +96,19 @@ def fitted(layout: Layout, compiled: Callable[[Layout], Executable]) -> tuple[La
                 return layout, program
             share = layout.room(arguments) / (results + scratch)
         # Half of that allows for what does not shrink with the chunk.
-        layout = layout._replace(most=max(1, int(layout.each * share / 2)))
+        layout = layout.holding(max(1, int(layout.each * share / 2)))
 
 
-def run_chunk(key: Array, job: Job | Traced, rows: Rows, *, mesh: Mesh | None) -> Runs:
+def job_for(job: Job | OfItem, item: Any) -> Job:
+    return job if isinstance(job, Job) else job(item)
+
+
+def run_chunk(key: Array, job: Job | OfItem, rows: Rows, *, mesh: Mesh | None) -> Runs:
     """Do one chunk. With items, `job` is a function of one."""
 
-    def run_rows(key: Array, job: Job | Traced, rows: Rows) -> Runs:
+    def run_rows(key: Array, job: Job | OfItem, rows: Rows) -> Runs:
         def one(key: Array, data: Any) -> Runs:
-            return run(key, job(data) if isinstance(job, Traced) else job)
+            return run(key, job_for(job, data))
 
         return jax.vmap(one)(_keys(key, rows), rows.data)
 
@@ -120,7 +123,7 @@ def run_chunk(key: Array, job: Job | Traced, rows: Rows, *, mesh: Mesh | None) -
 
 
 def run_all_chunks(
-    key: Array, job: Job | Traced, rows: Rows, *, size: int, mesh: Mesh | None
+    key: Array, job: Job | OfItem, rows: Rows, *, size: int, mesh: Mesh | None
 ) -> Runs:
     """Loop over the chunks inside the program, whose platform is known only when it is lowered."""
     if len(rows.run) == size:

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from .chunks import Layout, Rows
 from .progress import progress_bar
 from .result import Result
 
+T = TypeVar("T")
 _ALIGNMENT = 64  # bytes
 _SENT_WITH_EACH_CALL = 2**12  # numbers; up to here that is quicker than placing them once
 
@@ -50,7 +51,7 @@ def run_chunks(
     return _in_threads(fetch, ready, threads)
 
 
-def gather(chunks: Iterable[Result], shape: tuple[int, ...], progress: bool | None) -> Result:
+def gather(chunks: Iterable[T], shape: tuple[int, ...], progress: bool | None) -> T:
     """Copy the chunks into one result, dropping the runs that only filled up the last."""
     columns: list[np.ndarray] = []
     done, total = 0, int(np.prod(shape))
@@ -58,7 +59,7 @@ def gather(chunks: Iterable[Result], shape: tuple[int, ...], progress: bool | No
         for chunk in chunks:
             leaves, structure = jax.tree.flatten(chunk)
             columns = columns or [_aligned((total, *a.shape[1:]), a.dtype) for a in leaves]
-            count = min(len(chunk.fun), total - done)
+            count = min(len(leaves[0]), total - done)
             for column, leaf in zip(columns, leaves, strict=True):
                 column[done : done + count] = leaf[:count]
             done += count

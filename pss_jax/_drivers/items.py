@@ -1,16 +1,18 @@
 """What a sweep's `over` holds, and the job that each item makes."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.arrays import narrowed
 from .._backend.checks import is_traced
 from .._backend.hardware import is_key
 from .._backend.meshes import replicated
-from .._backend.partition import pack
-from .._backend.tracing import Traced, trace
+from .._backend.partition import pack, unpack
+from .._backend.tracing import trace
 from .._backend.transforms import full_precision
 from .._methods.method import Method
 from .._problem.bounds import is_numbers
@@ -19,6 +21,8 @@ from .job import Job
 from .result import Record
 from .stopping import StopRules
 
+OfItem = Callable[[Any], Job]  # and a pytree
+
 
 class Items(NamedTuple):
     tree: Any  # of arrays with one leading axis
@@ -26,18 +30,14 @@ class Items(NamedTuple):
 
     @classmethod
     def checked(cls, over: Any) -> "Items":
-        def as_array(leaf: Any) -> Any:
-            return replicated(leaf) if is_traced(leaf) or is_key(leaf) else np.asarray(leaf)
+        def is_whole(node: Any) -> bool:
+            return is_numbers(node) or callable(node)
 
-        def read(node: Any) -> Any:
-            # Of a stack of modules, the arrays are the items and the rest is shared.
-            return jax.tree.map(as_array, pack(node)) if callable(node) else as_array(node)
-
-        tree = jax.tree.map(read, over, is_leaf=lambda node: is_numbers(node) or callable(node))
-        leaves = {"over" + jax.tree_util.keystr(p): a for p, a in jax.tree.leaves_with_path(tree)}
+        # Of a stack of modules, the arrays are the items and the rest is shared.
+        tree = jax.tree.map(lambda n: pack(n) if callable(n) else n, over, is_leaf=is_whole)
+        tree = jax.tree.map_with_path(_as_array, tree, is_leaf=is_numbers)
+        leaves = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
         for name, leaf in leaves.items():
-            if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OSUMm":
-                raise TypeError(f"{name} must be an array of numbers, got dtype {leaf.dtype}")
             if not leaf.ndim:
                 raise ValueError(f"{name} has no leading axis; close over what all items share")
         lengths = {name: len(leaf) for name, leaf in leaves.items()}
@@ -50,23 +50,24 @@ class Items(NamedTuple):
 
     @property
     def example(self) -> Any:
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], _dtype(a)), self.tree)
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.tree)
 
     @property
     def numbers_in_each(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.example))
 
     def take(self, rows: np.ndarray) -> Any:
-        return jax.tree.map(
-            lambda a: a[rows] if is_key(a) else a[rows].astype(_dtype(a)), self.tree
-        )
+        return jax.tree.map(lambda a: a[rows], self.tree)
 
 
-def _dtype(leaf: Any) -> Any:
-    """Give the type that JAX would use, also for big-endian data such as a FITS file's."""
-    return (
-        leaf.dtype if is_key(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
-    )
+def _as_array(path: Any, leaf: Any) -> Any:
+    if is_traced(leaf) or is_key(leaf):
+        return replicated(jnp.asarray(leaf))
+    return narrowed(leaf, _name(path))
+
+
+def _name(path: Any) -> str:
+    return "over" + jax.tree_util.keystr(path)
 
 
 def job_of_item(
@@ -76,7 +77,7 @@ def job_of_item(
     x0: Any,
     stop: StopRules,
     record: Record,
-) -> tuple[Traced, Job]:
+) -> tuple[OfItem, Job]:
     """Trace how an item makes its job. Also give one such job, for its sizes alone."""
     jobs = []
 
@@ -88,8 +89,26 @@ def job_of_item(
         jobs.append(jax.tree.map(lambda leaf: np.broadcast_to(0, jnp.shape(leaf)), job))
         return job
 
-    with full_precision():
-        return trace(make, (items.example,), fast_math=None), jobs[0]
+    def anew(item: Any) -> Job:
+        with full_precision():
+            return make(unpack(item))
+
+    traced = trace(anew, (items.example,), fast_math=None)
+    # A trace cannot serve where a function inside the job closes over the item: a method's own,
+    # which is another one for each item, or under `shard_map` the problem's.
+    if _is_function(method):
+        trace(anew, (items.example,), fast_math=None)
+    if jax.sharding.get_abstract_mesh().manual_axes or not _are_alike(jobs):
+        return jax.tree_util.Partial(anew), jobs[0]
+    return traced, jobs[0]
+
+
+def _are_alike(jobs: list[Job]) -> bool:
+    first, *others = (jax.tree.structure(job.method) for job in jobs)
+    try:
+        return all(first == other for other in others)  # type: ignore[operator]
+    except Exception:  # as comparing the items that they hold does
+        return False
 
 
 def _is_function(value: Any, like: Any = None) -> bool:

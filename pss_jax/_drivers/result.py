@@ -1,5 +1,6 @@
 """What a run gives back."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,8 +14,10 @@ from .._methods.method import Method
 from .._methods.state import Findings, Optima, State
 from .._problem.space import Space
 from .stopping import Status, verdict
+from .table import table
 
 _MOST_SHOWN = 12  # numbers of an array
+_LONG = "history", "populations", "values", "regions", "optima", "covariance"
 
 
 @pytree
@@ -126,7 +129,7 @@ class Result:
         lines = {"status": _statuses(self.status), "success": _brief(self.success)}
         shown = ["fun", "standard_error", "x", "x_error", "locally_optimal", "nfev", "nit"]
         shown[4:4] = ["violation"] * bool(np.any(self.violation)) + ["inequalities", "equalities"]
-        for name in (*shown, "history", "populations", "values", "regions", "optima", "covariance"):
+        for name in (*shown, *_LONG):
             if (value := getattr(self, name)) is not None:
                 described = jax.tree.map(_brief if name in shown else _shape, value)
                 lines[name] = str(described).replace("'", "")
@@ -137,7 +140,30 @@ class Result:
 
         A success beats a failure, then the smaller violation wins, and then the better value.
         """
-        return self if not jnp.ndim(self.fun) else _best_run(self)
+        if not jnp.ndim(self.fun):
+            return self
+        best = _best_run(self)
+        vars(best)["_has_runs"] = False  # no field, so that all results have one tree structure
+        return best
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Give NumPy columns with a row for each item and run, as `pandas.DataFrame` takes them.
+
+        They are `item` and `run`, the variables, and the fields but for the records, `optima` and
+        `covariance`. An array has a column for each entry, such as `x[0]`, and a category has the
+        index of its choice. A variable whose name is taken is spelt out, as in `x['fun']`.
+        """
+        shape = np.shape(self.fun)
+        names = ["item", "run"] if vars(self).get("_has_runs", True) else ["item"]
+        names = [*(f"axis {axis}" for axis in range(len(shape) - len(names))), *names]
+        axes = dict(zip(names[len(names) - len(shape) :], shape, strict=True))
+        fields = {
+            field.name: value
+            for field in dataclasses.fields(self)  # type: ignore[arg-type]
+            if field.name not in _LONG and not field.name.startswith("_")
+            if not field.metadata.get("static") and (value := getattr(self, field.name)) is not None
+        }
+        return table(axes, fields.pop("x"), fields)
 
 
 def _for_users(optima: Optima, space: Space) -> Optima:

@@ -3,10 +3,12 @@
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
@@ -22,6 +24,7 @@ from .._methods.method import Method
 from .._methods.pss import PSS
 from .._problem.flattening import FUNCTIONS
 from .._problem.problem import Problem
+from . import same_sweep
 from .capacity import require_room_for_results, require_room_for_sweep
 from .chunks import Layout, Rows, Runs, fitted, for_speed, run_all_chunks, run_chunk
 from .derivatives.attach import differentiable_result
@@ -30,6 +33,7 @@ from .items import Items, job_of_item
 from .job import Job
 from .result import Record, Result
 from .stopping import StopRules
+from .sweep_file import Columns, SweepFile
 
 
 def sweep(
@@ -48,6 +52,7 @@ def sweep(
     chunk: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Do independent runs, and return their results along leading axes: (run,) or (item, run).
 
@@ -61,8 +66,8 @@ def sweep(
         problem: what to optimise, or with `over` a function that makes it from one item.
         method: how, or likewise a function of one item. Its sizes are the same for all.
         runs: how many, for each item.
-        over: the items, as a pytree of arrays with one leading axis. They stay on the host until
-            their chunk is due. A function of one item is traced, as under `jax.vmap`.
+        over: the items, as a pytree of arrays with one leading axis. A copy stays on the host until
+            its chunk is due. A function of one item is traced, as under `jax.vmap`.
         only: do just these of the runs, to the last bit as the whole sweep would on this machine.
             Each costs its chunk.
         x0: one point or several to evaluate first, or a function of one item that gives them.
@@ -75,6 +80,8 @@ def sweep(
         devices: where to run; by default on that of `jax.default_device`, or else everywhere, on
             every host of `jax.distributed`.
         progress: show a bar; None shows it only for long work on a terminal.
+        checkpoint: a file that keeps each finished chunk. The same sweep goes on from it, and ends
+            with the same bits; any other is refused. It cannot go with `only` or a transformation.
 
     >>> def near(centre):
     ...     return Problem(lambda x: abs(x - centre), -5, 5)
@@ -85,10 +92,16 @@ def sweep(
     check_key(key)
     runs = whole("runs", runs, 1, 2**63)  # long before which the memory gives out
     chunk = None if chunk is None else whole("chunk", chunk, 1)
+    if checkpoint is not None and (only is not None or not at_top_level()):
+        raise ValueError(
+            "checkpoint keeps a whole sweep as Python hands out its chunks, so it cannot go with"
+            " only=, nor inside jax.jit, vmap, grad or another transformation"
+        )
+    file = None if checkpoint is None else SweepFile(checkpoint)
     items = None if over is None else Items.checked(over)
     parts = problem, method, x0, StopRules.checked(target, patience, tol), record
     run = functools.partial(
-        _sweep, key, items, runs, _checked(only, runs), chunk, devices, progress
+        _sweep, key, items, runs, _checked(only, runs), chunk, devices, progress, file
     )
     job, sizes = _job(items, *parts)
     if has_mesh() and at_top_level() and not any(f.is_sharded for f in _traces(sizes.problem)):
@@ -105,6 +118,7 @@ def _sweep(
     chunk: int | None,
     devices: Sequence[Any] | None,
     progress: bool | None,
+    file: SweepFile | None,
     job: Any,
     sizes: Job,
 ) -> Result:
@@ -119,6 +133,8 @@ def _sweep(
     require_room_for_results(sizes, total, device)
     layout = for_speed(sizes, total, data, chunk, device, chosen, threaded=top_level)
     with jax.default_device(device):
+        if file is not None:
+            return _kept(key, job, items, shape, layout, chunk, progress, file)
         if top_level:
             return _from_host(key, job, items, shape, layout, only, progress)
         if _may_not_fit(sizes, layout):
@@ -137,21 +153,69 @@ def _from_host(
     only: np.ndarray | None,
     progress: bool | None,
 ) -> Result:
-    shared = placed((key, job), layout.mesh)
-    layout, program = fitted(layout, functools.partial(_compiled, job, shared, items))
+    layout, results = _prepared(key, job, items, shape, layout)
     total, size = layout.total, layout.size
-    require_room_for_sweep(program.memory, size, total, layout.device)
-
-    def results(starts: Iterable[int]) -> Iterator[Result]:
-        chunks = (_rows(items, shape, start, size) for start in starts)
-        return run_chunks(program, shared, chunks, layout)
-
     if only is None:
         return gather(results(range(0, total, size)), shape, progress)
     numbers = np.arange(0, total, shape[-1]).reshape(*shape[:-1], 1) + only
     due, places = np.unique(numbers // size, return_inverse=True)
     done = gather(results(due * size), (len(due), size), progress)
     return jax.tree.map(lambda a: a[places.reshape(numbers.shape), numbers % size], done)
+
+
+def _kept(
+    key: Array,
+    job: Any,
+    items: Items | None,
+    shape: tuple[int, ...],
+    layout: Layout,
+    chunk: int | None,
+    progress: bool | None,
+    file: SweepFile,
+) -> Result:
+    """Take from a checkpoint the runs that it has, and add the others to it."""
+    if layout.mesh is not None and layout.mesh.is_multi_process:
+        raise ValueError("a checkpoint serves one host; name its own, devices=jax.local_devices()")
+    description, kinds = same_sweep.describe(key, job, items, shape[-1])
+    if file.header is None:
+        layout, _ = _prepared(key, job, items, shape, layout)
+        file.begin(description | {"chunk": layout.each, "one_core": layout.tuning.one_core})
+    elif differing := same_sweep.difference(file.header, description):
+        raise file.refusal(f"is the checkpoint of another sweep, which differs in {differing}")
+    # The program shows in the last bits, so it stays as it was, whatever the machine has now.
+    each = min(file.header["chunk"], chunk or layout.total)
+    tuning = layout.tuning._replace(one_core=file.header["one_core"])
+    layout = layout._replace(each=each, tuning=tuning)
+
+    def chunks() -> Iterator[Columns]:
+        yield from file.read()
+        if starts := range(file.done, layout.total, layout.size):
+            _, results = _prepared(key, job, items, shape, layout, may_shrink=False)
+            yield from file.appending(map(same_sweep.columns, results(starts)))
+
+    columns = gather(chunks(), shape, progress)
+    return jax.tree.map_with_path(lambda path, _: columns.get(jax.tree_util.keystr(path)), kinds)
+
+
+def _prepared(
+    key: Array,
+    job: Any,
+    items: Items | None,
+    shape: tuple[int, ...],
+    layout: Layout,
+    may_shrink: bool = True,
+) -> tuple[Layout, Callable[[Iterable[int]], Iterator[Result]]]:
+    """Compile. Give the layout that fits, and a function from chunks' first runs to results."""
+    shared = placed((key, job), layout.mesh)
+    compiled = functools.partial(_compiled, job, shared, items)
+    layout, program = fitted(layout, compiled) if may_shrink else (layout, compiled(layout))
+    require_room_for_sweep(program.memory, layout.size, layout.total, layout.device)
+
+    def results(starts: Iterable[int]) -> Iterator[Result]:
+        chunks = (_rows(items, shape, start, layout.size) for start in starts)
+        return run_chunks(program, shared, chunks, layout)
+
+    return layout, results
 
 
 def _compiled(job: Any, shared: list[Any], items: Items | None, layout: Layout) -> Executable:
@@ -239,5 +303,5 @@ def _within_program(
 
     if items is None:
         return differentiable(job.problem, runs)
-    data = items.take(np.arange(items.count))
+    data = jax.tree.map(jnp.asarray, items.tree)  # `vmap` would leave NumPy's as they are
     return jax.vmap(lambda item, runs: differentiable(job(item).problem, runs))(data, runs)

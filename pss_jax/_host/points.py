@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.arrays import copied
+from .._drivers.table import flat_columns
 from .._problem.names import InOrder, require_known
 from .._problem.problem import Problem
 from .._problem.space import layout_of
@@ -24,7 +26,7 @@ def read_start(problem: Problem, x0: Any, is_users: bool) -> Any:
     if x0 is None or is_users:
         return x0
     if not isinstance(problem.lower, InOrder):
-        return np.atleast_1d(np.asarray(x0, float))
+        return np.atleast_1d(copied(x0, "x0").astype(float))
     points = [x0] if isinstance(x0, Mapping) else list(x0)
     if not all(isinstance(point, Mapping) for point in points):
         raise TypeError("with named variables, x0 must be a dict or a list of dicts")
@@ -74,19 +76,6 @@ def numbers(cells: Any, option: str) -> np.ndarray:
         return np.array([*map(number, objects.flat)], float).reshape(objects.shape)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{option} must hold numbers, as many in each row ({error})") from None
-
-
-def flat_columns(tree: Any, name: str) -> dict[str, np.ndarray]:
-    """Give one column for each number of a stack of points."""
-    if isinstance(tree, dict):
-        parts = [(f"{name}[{key!r}]" if name else str(key), part) for key, part in tree.items()]
-    elif isinstance(tree, np.ndarray) and tree.ndim == 1:
-        return {name: tree}
-    else:
-        items = tree.swapaxes(0, 1) if isinstance(tree, np.ndarray) else tree
-        items = items if isinstance(items, Iterable) else jax.tree.leaves(items)
-        parts = [(f"{name}[{index}]", part) for index, part in enumerate(items)]
-    return {key: a for label, part in parts for key, a in flat_columns(part, label).items()}
 
 
 def _in_flat_order(lower: Mapping[Any, Any]) -> list[Any]:

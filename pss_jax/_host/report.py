@@ -8,11 +8,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._drivers.stopping import Status
+from .._drivers.table import flat_columns
 from .._methods.state import Optima, State
 from . import steps
 from .log import best_of
 from .loop import Search
-from .points import as_rows, flat_columns
+from .points import as_rows
 
 _MESSAGES = {
     Status.FINISHED: "The budget of evaluations is spent.",

@@ -7,6 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 
 from helpers import KEY, compilations, output_of, python, row, sphere
@@ -194,3 +195,78 @@ def test_only_repeats_some_runs_to_the_last_bit():
     np.testing.assert_array_equal(some.history, whole.history[:, [9, 2]])
     with pytest.raises(ValueError, match="runs 0 to 10"):
         sweep(*job, only=[11], **options)
+
+
+def by_sweep(key, problem, method, table):
+    return sweep(key, problem, method, over=table, chunk=4).best()
+
+
+def by_vmap(key, problem, method, table):
+    def one(index, item):
+        its_key = jax.random.fold_in(jax.random.fold_in(key, index), 0)
+        return pss_run(its_key, problem(item), method(item))
+
+    return jax.vmap(one)(jnp.arange(len(table)), jnp.asarray(table))
+
+
+def skewed(item):
+    return PSS(4, 3, sampler=lambda *args: jax.random.uniform(*args) ** (2 + item[0]))
+
+
+def _in_shard_map(solve):
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("a",)), jax.P("a")
+    return jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split)(jnp.array(CENTRES))
+
+
+def _in_a_search(solve):
+    outer = Problem(lambda shift: jnp.sum(solve(CENTRES + shift) ** 2), -1, 1)
+    return pss_run(KEY, outer, PSS(2, 1)).fun
+
+
+SETTINGS = {
+    "plain": lambda solve: solve(CENTRES),
+    "jit": lambda solve: jax.jit(lambda: solve(CENTRES))(),
+    "scan": lambda solve: jax.lax.scan(lambda c, _: (solve(c), solve(CENTRES)), CENTRES, length=2),
+    "grad": lambda solve: jax.jit(jax.grad(lambda s: solve(s * CENTRES).sum()))(0.5),
+    "search": _in_a_search,
+    "shard_map": _in_shard_map,
+}
+
+
+@pytest.mark.slow_but_for("plain-sampler", "jit-alpha", "grad-sampler", "search-alpha")
+@pytest.mark.parametrize(
+    "method", [lambda item: PSS(4, 3, abs(item[0]) / 2), skewed], ids=["alpha", "sampler"]
+)
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_a_sweep_works_wherever_vmap_does(setting, method):
+    def problem(centre):
+        return Problem(lambda x: sphere(x, centre), [-2, -2], [2, 2])
+
+    found, expected = (
+        SETTINGS[setting](lambda table, by=by: by(KEY, problem, method, table).x)
+        for by in (by_sweep, by_vmap)
+    )
+    chex.assert_trees_all_close(found, expected, rtol=1e-9)
+
+
+def test_a_table_has_a_row_for_each_run_and_a_column_for_each_number():
+    def problem(centre):
+        def residuals(p):
+            return jnp.append(p["w"] - centre, jnp.stack([p["fun"], p["fun"] - 1, p["w"][0]]))
+
+        lower, upper = {"w": [-1, -1], "fun": -1}, {"w": [1, 1], "fun": 1}
+        return Problem(residuals, lower, upper, categories={"kind": ["a", "b"]}, least_squares=True)
+
+    result = sweep(KEY, problem, METHOD, over=CENTRES[:3], runs=2)
+    frame = pandas.DataFrame(result.table())
+    assert frame[["item", "run"]].values.tolist() == [[i, r] for i in range(3) for r in range(2)]
+    expected = {"w[1]": result.x["w"][..., 1], "x['fun']": result.x["fun"], "fun": result.fun}
+    expected |= {"kind": result.x["kind"], "x_error['w'][0]": result.x_error["w"][..., 0]}
+    for name, values in expected.items():
+        np.testing.assert_array_equal(frame[name], values.ravel())
+    best, one = (pandas.DataFrame(r.table()) for r in (result.best(), row(result, (2, 1))))
+    assert best["item"].tolist() == [0, 1, 2] and "run" not in best
+    np.testing.assert_array_equal(best["fun"], frame.groupby("item")["fun"].min())
+    assert one.equals(frame.iloc[5:, 2:].reset_index(drop=True))
+    plain = sweep(KEY, near(0.0), METHOD, runs=64).table()
+    assert list(plain)[:4] == ["run", "x[0]", "x[1]", "fun"]
