@@ -4,9 +4,12 @@ import math
 
 import jax
 import numpy as np
+import pytest
 
 from helpers import EVERYTHING, KEY
 from pss_experiments.baselines import MPSFHS, PFA, PSO, WOA
+from pss_experiments.baselines._evosax import Evosax
+from pss_experiments.baselines._fitness import fitness, unit_of
 from pss_jax import Problem, pss_run
 from pss_jax.extend import Draws
 
@@ -114,3 +117,27 @@ def test_mpsfhs():
         elif bowl(x) < bowl(memory[worst := np.argmax([bowl(row) for row in memory])]):
             memory[worst], labels[worst] = x, made
     assert_candidates(method, seen)
+
+
+@pytest.mark.parametrize("xp", [np, jax.numpy])
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_rivals_see_the_feasibility_rules_at_any_scale(scale, xp, precision):
+    value = np.array([-1e15, -1, 0, 1e-9, 2e-9, 3, 1e14, 1e15, np.inf, 5, -5, -5, np.inf])
+    violation = np.array([0] * 9 + [1e-15, 2e-15, 1e9, np.inf])
+    value, violation = (xp.asarray(scale * a, precision) for a in (value, violation))
+    first = xp.asarray(scale * np.array([1, 5, 2, np.inf, 3]), precision)
+    seen = np.asarray(fitness(value, violation, unit_of(first, xp), xp))
+    assert np.all(np.diff(seen) > 0) and np.isfinite(seen.astype(np.float32) ** 2).all()
+    assert seen[5] == pytest.approx(6)
+    for flat in 0, scale, np.inf:
+        assert 0 < unit_of(xp.full(3, flat, precision), xp) < np.inf
+
+
+def test_a_rival_starts_with_the_stated_spread_or_refuses_it():
+    problem = Problem(lambda x: x @ x, [-1] * 3, [1] * 3)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        method = Evosax("GuidedES", population=400, iterations=1, spread=0.01)
+        samples = pss_run(KEY, problem, method, record=EVERYTHING).populations[1]
+        assert np.std(samples, axis=0).mean() == pytest.approx(0.02, rel=0.1)
+        with pytest.raises(ValueError, match="leave out spread"):
+            pss_run(KEY, problem, Evosax("PSO", spread=0.01))

@@ -23,12 +23,18 @@ from pss_jax.extend import (
     unknown,
 )
 
-from ._fitness import fitness
+from ._fitness import fitness, unit_of
+
+_USUAL_SPREAD = 0.25
+# These move by the differences within their population, or draw from the whole box.
+_WITHOUT_A_STEP = "DifferentialEvolution", "DiffusionEvolution", "PSO", "RandomSearch"
+_MEASURED_DRAWS = 4000
 
 
 class Memory(NamedTuple):
     strategy: Any  # its own state
-    asked: Array  # from the box's centre, in units of `spread`
+    asked: Array  # from the box's centre, in the strategy's own units
+    unit: Array  # of the values
 
 
 @pytree
@@ -38,14 +44,14 @@ class Evosax(Method):
     Args:
         strategy: a name in `evosax.algorithms`.
         population, iterations: as for `PSS`.
-        spread: the first standard deviation, as a share of the box.
+        spread: the standard deviation of the first samples or mutations, as a share of the box.
         learning_rate: of Adam, in place of the strategy's own optimiser, if it takes one.
     """
 
     strategy: str = static(default="CMA_ES")
     population: int = static(default=30)
     iterations: int = static(default=500)
-    spread: float = static(default=0.25)
+    spread: float = static(default=_USUAL_SPREAD)
     learning_rate: float | None = static(default=None)
 
     def __post_init__(self) -> None:
@@ -56,45 +62,69 @@ class Evosax(Method):
             raise ValueError(f"{self.strategy} has no learning_rate")
 
     def start(self, space: Space) -> Memory:
+        if self.spread != _USUAL_SPREAD and _kind(self.strategy).__name__ in _WITHOUT_A_STEP:
+            raise ValueError(f"{self.strategy} has no step size to set, so leave out spread")
         zeros = jnp.zeros((self.population, space.size), space.dtype)
 
         def stepped() -> Memory:
-            key = jax.random.key(0)
-            return self._asking(self._begun(key, zeros, zeros[:, 0], space), key, space)
+            key, (strategy, params, _) = jax.random.key(0), self._strategy(space)
+            own = _begun(strategy, params, key, zeros, zeros[:, 0])
+            return self._asking(own, key, space, jnp.ones(()))
 
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(stepped))  # type: ignore[no-any-return]
 
     def propose(self, state: State, draws: Draws) -> Array:
         asked = state.memory.asked
-        u = jnp.where(state.generation == 0, draws.uniform(*asked.shape), 0.5 + self.spread * asked)
-        return state.space.place(u)
+        shares = 0.5 + self._length(state.space) * asked
+        return state.space.place(
+            jnp.where(state.generation == 0, draws.uniform(*asked.shape), shares)
+        )
 
     def update(self, state: State, batch: Points, draws: Draws) -> Memory:
-        space, (own, asked), first = state.space, state.memory, state.generation == 0
-        values = fitness(batch.value, batch.violation, jnp).astype(space.dtype)
+        space, (own, asked, unit), first = state.space, state.memory, state.generation == 0
+        unit = jnp.where(first, unit_of(batch.value, jnp), unit)
+        values = fitness(batch.value, batch.violation, unit, jnp).astype(space.dtype)
         shares = (batch.x - space.lower[None]) / jnp.where(space.width > 0, space.width, 1)[None]
-        begun = self._begun(draws.key(), (shares - 0.5) / self.spread, values, space)
-        strategy, params = self._strategy(space)
+        strategy, params, _ = self._strategy(space)
+        begun = _begun(strategy, params, draws.key(), (shares - 0.5) / self._length(space), values)
         told = strategy.tell(draws.key(), asked, values, own, params)[0]
-        after = self._asking(select(first, begun, told), draws.key(), space)
+        after = self._asking(select(first, begun, told), draws.key(), space, unit)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state.memory)  # type: ignore[no-any-return]
 
-    def _begun(self, key: Array, points: Array, values: Array, space: Space) -> Any:
-        strategy, params = self._strategy(space)
-        takes, best = inspect.signature(strategy.init).parameters, points[jnp.argmin(values)]
-        given = (
-            (points, values) if "fitness" in takes else (best[None] if "means" in takes else best,)
-        )
-        return strategy.init(key, *given, params)
-
-    def _asking(self, own: Any, key: Array, space: Space) -> Memory:
-        (strategy, params), edge = self._strategy(space), 0.5 / self.spread
+    def _asking(self, own: Any, key: Array, space: Space, unit: Array) -> Memory:
+        (strategy, params, _), edge = self._strategy(space), 0.5 / self._length(space)
         asked, own = strategy.ask(key, own, params)
-        return Memory(own, jnp.clip(asked, -edge, edge).astype(space.dtype))
+        return Memory(own, jnp.clip(asked, -edge, edge).astype(space.dtype), unit)
+
+    def _length(self, space: Space) -> float:
+        """Give the share of the box for which the strategy's unit of length stands."""
+        return self.spread / self._strategy(space)[2]  # type: ignore[no-any-return]
 
     def _strategy(self, space: Space) -> Any:
         sizes = self.population, space.size, np.dtype(space.dtype)
-        return _strategy(self.strategy, *sizes, self.spread, self.learning_rate)
+        return _strategy(self.strategy, *sizes, self.learning_rate)
+
+
+def _begun(strategy: Any, params: Any, key: Array, points: Array, values: Array) -> Any:
+    takes, best = inspect.signature(strategy.init).parameters, points[jnp.argmin(values)]
+    given = (points, values) if "fitness" in takes else (best[None] if "means" in takes else best,)
+    return strategy.init(key, *given, params)
+
+
+def _first_step(strategy: Any, params: Any, zeros: Array) -> float:
+    """Measure how far its first samples lie from their centre. Each has its own idea of that."""
+    if type(strategy).__name__ in _WITHOUT_A_STEP:
+        return 1.0
+
+    def asked(key: Array) -> Array:
+        own = _begun(strategy, params, key, zeros, zeros[:, 0])
+        return strategy.ask(key, own, params)[0]  # type: ignore[no-any-return]
+
+    keys = jax.random.split(jax.random.key(0), 1 + _MEASURED_DRAWS // zeros.size)
+    step = float(np.sqrt(np.mean(np.square(jax.lax.map(asked, keys)))))
+    if not step > 0:
+        raise ValueError(f"{type(strategy).__name__} takes no first step with this population")
+    return 1.0 if abs(step - 1) < 0.05 else step  # most mean it to be 1
 
 
 def _kind(name: str) -> Any:
@@ -106,8 +136,8 @@ def _kind(name: str) -> Any:
 
 
 @functools.lru_cache(16)  # since evosax compiles for each object anew
-def _strategy(name: str, population: int, size: int, dtype: Any, spread: float, rate: Any) -> Any:
-    edge, kind = 0.5 / spread, _kind(name)
+def _strategy(name: str, population: int, size: int, dtype: Any, rate: Any) -> Any:
+    edge, kind = 0.5 / _USUAL_SPREAD, _kind(name)
     offered = {
         "num_populations": 1,
         "sampling_fn": lambda key: jax.random.uniform(key, (size,), dtype, -edge, edge),
@@ -117,4 +147,5 @@ def _strategy(name: str, population: int, size: int, dtype: Any, spread: float, 
     options = {key: offered[key] for key in offered.keys() & inspect.signature(kind).parameters}
     with jax.core.eval_context():  # it keeps arrays, which must not be those of one trace
         strategy = kind(population_size=population, solution=np.zeros(size, dtype), **options)
-        return strategy, strategy.default_params
+        params, zeros = strategy.default_params, jnp.zeros((population, size), dtype)
+        return strategy, params, _first_step(strategy, params, zeros)

@@ -9,8 +9,9 @@ import numpy as np
 from pss_jax import Problem, Result, Status
 from pss_jax.extend import Method, Space, check_whole, pytree, static
 
-from ._fitness import fitness
+from ._fitness import fitness, unit_of
 
+_FRESH_DRAWS = 100
 Evaluate = Callable[[np.ndarray, Any], Any]  # of search points and a key, to x, fun and violation
 
 
@@ -42,8 +43,12 @@ class DifferentialEvolution(Method):
         space = Space.of(problem)
         evaluate = _evaluator(problem, space, compiles)
         rows = [self._run(jax.random.fold_in(key, run), space, evaluate) for run in range(runs)]
-        x, history, violation = map(np.array, zip(*rows, strict=True))
-        fun = history[:, -1]
+        x, history, violation, draws = map(np.array, zip(*rows, strict=True))
+        fun, error = history[:, -1], None
+        if problem.stochastic:  # whose best value is only the luckiest
+            sound = np.ma.masked_invalid(draws)
+            fun = sound.mean(axis=1).filled(-np.inf if problem.maximize else np.inf)
+            error = (sound.std(axis=1, ddof=1) / np.ma.sqrt(sound.count(axis=1))).filled(np.nan)
         status = np.where(violation > 0, Status.INFEASIBLE, Status.FINISHED)
         status = np.where(np.isfinite(fun), status, Status.NOT_FINITE)
         fields: Any = {
@@ -51,12 +56,15 @@ class DifferentialEvolution(Method):
             "fun": fun,
             "violation": violation,
             "history": history,
+            "standard_error": error,
+            "nfev": np.full(runs, self.evaluations + draws.shape[1]),
+            "nit": np.full(runs, self.iterations),
         }
-        fields |= {"nfev": np.full(runs, self.evaluations), "nit": np.full(runs, self.iterations)}
         fields |= {"success": status == Status.FINISHED, "status": status}
         return Result(**fields, maximize=problem.maximize)
 
-    def _run(self, key: Any, space: Space, evaluate: Evaluate) -> tuple[Any, list[float], float]:
+    def _run(self, key: Any, space: Space, evaluate: Evaluate) -> tuple[Any, ...]:
+        """Give the answer, the history, the violation, and under noise fresh draws there."""
         from scipy import optimize, stats
 
         rng, sign = (
@@ -64,17 +72,20 @@ class DifferentialEvolution(Method):
             1 - 2 * space.maximize,
         )
         history: list[float] = []
-        best: Any = (np.inf, np.inf), np.asarray(space.least)
+        unit = None
+        best: Any = (np.inf, np.inf), np.asarray(space.least), np.zeros(space.size)
 
         def generation(columns: np.ndarray) -> np.ndarray:
-            nonlocal best
+            nonlocal best, unit
             x, fun, violation = evaluate(columns.T, (key, len(history)))
             value = np.where(np.isnan(fun), np.inf, sign * fun)
             violation = np.where(np.isnan(fun), np.inf, violation)
             row = np.lexsort((value, violation))[0]
-            best = min(best, ((violation[row], value[row]), x[row]), key=lambda pair: pair[0])
+            leader = (violation[row], value[row]), x[row], columns[:, row].copy()
+            best = min(best, leader, key=lambda found: found[0])
             history.append(sign * best[0][1])
-            return fitness(value.astype(float), violation.astype(float), np)  # type: ignore[no-any-return]
+            unit = unit or unit_of(value.astype(float), np)
+            return fitness(value.astype(float), violation.astype(float), unit, np)  # type: ignore[no-any-return]
 
         first = stats.qmc.LatinHypercube(space.size, rng=rng).random(self.population)
         optimize.differential_evolution(
@@ -92,7 +103,9 @@ class DifferentialEvolution(Method):
             vectorized=True,
             rng=rng,
         )
-        return best[1], history, best[0][0]
+        again = np.tile(best[2], (_FRESH_DRAWS, 1))
+        draws = evaluate(again, (key, len(history)))[1] if space.noisy else []
+        return best[1], history, best[0][0], draws
 
 
 def _evaluator(problem: Problem, space: Space, compiles: bool) -> Evaluate:
