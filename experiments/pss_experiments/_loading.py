@@ -62,16 +62,19 @@ class Loader:
         return found
 
     def method(self, name: str, /, **settings: Any) -> Method:
-        """Take a known method or a user's method, and apply the settings."""
-        if self.file(name) is None:
-            method: Any = named(name)
-        elif not isinstance(method := self._user_object(name), Method):
-            raise TypeError(f"{name} must be a method such as PSS(), got {type(method).__name__}")
-        fields = [field.name for field in dataclasses.fields(method)]
+        """Take a known method or a user's method or class, and apply the settings."""
+        method: Any = named(name) if self.file(name) is None else self._user_object(name)
+        is_class = isinstance(method, type)
+        kind: Any = method if is_class else type(method)
+        if not issubclass(kind, Method):
+            raise TypeError(f"{name} must be a method such as PSS() or its class, got {method!r}")
+        if not hasattr(kind, "__dataclass_fields__"):
+            raise TypeError(f"{name} must be marked with @pytree, from pss_jax.extend")
+        fields = [field.name for field in dataclasses.fields(kind)]
         for setting in settings:
             if setting not in fields:
-                raise ValueError(unknown(f"{type(method).__name__} setting", setting, fields))
-        return dataclasses.replace(method, **settings)
+                raise ValueError(unknown(f"{kind.__name__} setting", setting, fields))
+        return method(**settings) if is_class else dataclasses.replace(method, **settings)
 
     def file(self, name: str) -> UserFile | None:
         """Give the file that a name is from, which runs the first time that it is asked for."""

@@ -1,5 +1,6 @@
 """Do many runs of a loaded problem: compiled, or with real calls."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -45,8 +46,15 @@ class Loaded(NamedTuple):
         return -differences if self.problem.maximize else differences
 
     def solve(
-        self, seed: int, method: Method, runs: int, history: bool, progress: bool | None = False
+        self,
+        seed: int,
+        method: Method,
+        runs: int,
+        history: bool,
+        progress: bool | None = False,
+        checkpoint: Path | None = None,
     ) -> Solved:
+        """Only a compiled sweep keeps a `checkpoint`."""
         check_memory(self.problem, method, runs, Record(history=history))
         key = jax.random.key(seed)
         if isinstance(method, DifferentialEvolution):
@@ -54,7 +62,8 @@ class Loaded(NamedTuple):
         if not self.compiles:
             return Solved(self._on_host(key, method, runs, history, progress), False)
         options: Any = {"runs": runs, "record": Record(history=history), "progress": progress}
-        return Solved(jax.device_get(pss_jax.sweep(key, self.problem, method, **options)), True)
+        result = pss_jax.sweep(key, self.problem, method, checkpoint=checkpoint, **options)
+        return Solved(jax.device_get(result), True)
 
     def _on_host(
         self, key: jax.Array, method: Method, runs: int, history: bool, progress: bool | None

@@ -1,4 +1,4 @@
-"""Run a user's Python file apart from every other, and note what it depends on."""
+"""Run a user's Python file apart from every other, and note which modules it imports."""
 
 import contextlib
 import functools
@@ -11,13 +11,11 @@ from collections.abc import Iterator
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from pss_functions._text import read_text
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _OUR_PACKAGES = "pss_jax", "pss_functions", "pss_experiments"
-_listeners: list[dict[str, bool]] = []  # each maps the files opened so far to whether for writing
 
 
 class UserFile:
@@ -27,8 +25,8 @@ class UserFile:
     first. Here a file's own modules are in `sys.modules` only while it is `active`.
 
     Attributes:
-        sources: a digest of the file, of the user's modules that it has imported so far, and of
-            the data nearby that it read while loading, by their paths from its folder.
+        sources: a digest of the file and of the user's modules that it has imported so far, by
+            their paths from its folder.
     """
 
     def __init__(self, path: Path):
@@ -47,12 +45,9 @@ class UserFile:
         source = path.read_bytes()
         text = read_text(path) if 0 in source[:4] else source  # Python itself cannot read UTF-16
         importlib.invalidate_caches()
-        with self.active(), _opened_files() as opened:
+        with self.active():
             cloudpickle.register_pickle_by_value(self.module)  # workers cannot import it
             exec(compile(text, path, "exec"), vars(self.module))
-        for name, written in opened.items():
-            if not written and self._is_data(Path(name)):
-                self._note(name)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -88,16 +83,6 @@ class UserFile:
             if name in self._modules or PathFinder.find_spec(name, [str(self.path.parent)])
         }
         return [name for name in loaded if _package(name) in taken]
-
-    def _is_data(self, file: Path) -> bool:
-        """Tell the user's data from what libraries open: their caches, and the system's files."""
-        folder = self.path.parent
-        project = folder.parent if len(folder.parts) > 2 else folder
-        if file.is_absolute() and not file.is_relative_to(project):
-            return False
-        parts = (file.relative_to(project) if file.is_absolute() else file).parts
-        hidden = any(part.startswith((".", "__pycache__")) and part != ".." for part in parts)
-        return file.is_file() and not hidden and not _is_installed(str(file.resolve()))
 
     def _note(self, file: str) -> None:
         try:
@@ -149,23 +134,3 @@ def _is_installed(file: str) -> bool:
     in_packages = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
     extensions = Path(sys.base_exec_prefix, "DLLs")  # of the standard library, on Windows
     return in_packages or path.is_relative_to(_STANDARD_LIBRARY) or path.is_relative_to(extensions)
-
-
-@contextlib.contextmanager
-def _opened_files() -> Iterator[dict[str, bool]]:
-    _listen()
-    _listeners.append({})
-    try:
-        yield _listeners[-1]
-    finally:
-        _listeners.pop()
-
-
-@functools.cache  # an audit hook cannot be removed, so there is only ever one
-def _listen() -> None:
-    def hook(event: str, arguments: tuple[Any, ...]) -> None:
-        if _listeners and event == "open" and not isinstance(arguments[0], int):
-            name, writing = os.fsdecode(arguments[0]), arguments[2] & (os.O_WRONLY | os.O_RDWR)
-            _listeners[-1][name] = bool(writing) or _listeners[-1].get(name, False)
-
-    sys.addaudithook(hook)

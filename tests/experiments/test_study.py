@@ -65,9 +65,9 @@ def ran(monkeypatch, no_figures):
     """The labels of the cells that are run."""
     labels, run_cell = [], _runner._run_cell
 
-    def noted(study, cell):
+    def noted(study, cell, checkpoint):
         labels.append((cell.problem_label, cell.method_label))
-        return run_cell(study, cell)
+        return run_cell(study, cell, checkpoint)
 
     monkeypatch.setattr(_runner, "_run_cell", noted)
     return labels
@@ -119,11 +119,11 @@ def test_figures_and_tables_are_ready_for_a_paper(done):
 def test_an_interrupted_study_goes_on_where_it_stopped(done, tmp_path, monkeypatch, no_figures):
     begun, run_cell = [], _runner._run_cell
 
-    def interrupted(study, cell):
+    def interrupted(study, cell, checkpoint):
         begun.append(cell.method.alpha)
         if len(begun) == 2:
             raise KeyboardInterrupt
-        return run_cell(study, cell)
+        return run_cell(study, cell, checkpoint)
 
     monkeypatch.setattr(_runner, "_run_cell", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -143,7 +143,9 @@ def test_other_results_are_never_overwritten(done, tmp_path):
         run_study(written(tmp_path), tmp_path)
 
 
-@pytest.mark.parametrize("sample", ["6363586/study", "6363586/labelled_study", "1249341/study"])
+@pytest.mark.parametrize(
+    "sample", ["6363586/study", "6363586/labelled_study", "1249341/study", "newest/study"]
+)
 def test_a_stored_folder_opens_with_its_seeds_and_can_grow(sample, tmp_path, ran):
     """Never write these folders anew."""
     stored = Path(__file__).parents[1] / "stored" / sample
@@ -232,11 +234,66 @@ def test_each_file_gets_its_own_imports(two_folders):
 def test_a_change_in_what_a_file_uses_is_noticed(two_folders, name, value):
     file, study = two_folders / "B" / name, (two_folders / "my.toml", two_folders / "out")
     file.write_text(file.read_text().replace("2", "3"))
-    with pytest.raises(FileExistsError, match=f"{name} has changed.* delete cells/0001.npz to"):
+    with pytest.raises(FileExistsError, match=r"(changed|other values).* delete cells/0001.npz to"):
         run_study(*study)
     (two_folders / "out/cells/0001.npz").unlink()
     run_study(*study)
     assert [float(row["value"]) for row in table(two_folders / "out")] == [111, value]
+
+
+FROM_DATA = """
+import pathlib, random
+from pss_jax import Problem
+scale, upper, limit = map(float, pathlib.Path(__file__).with_name("data").read_text().split())
+exact = Problem(lambda x: scale * x[0] ** 2, [0], [upper], constraints=lambda x: x - limit)
+noisy = Problem(lambda x: x[0] + random.random(), [0], [1])
+"""
+
+
+def test_other_values_bounds_or_constraints_are_noticed_and_noise_is_not(tmp_path, ran):
+    (tmp_path / "obj.py").write_text(FROM_DATA)
+    (tmp_path / "data").write_text("1e-30 1 5")
+    rows = '{name = ["A/obj.py:f", "B/obj.py:f"], dim = 1, bounds = [0, 1]}'
+    file = written(tmp_path, TWO_FOLDERS.replace(rows, '"obj.py:exact", "obj.py:noisy"'))
+    for _ in range(2):
+        run_study(file, tmp_path / "out")
+    for data in "1.001e-30 1 5", "1e-30 2 5", "1e-30 1 6":
+        (tmp_path / "data").write_text(data)
+        with pytest.raises(FileExistsError, match=r"exact has other .* delete cells/0000.npz to"):
+            run_study(file, tmp_path / "out")
+    assert len(ran) == 2
+
+
+def test_a_compiled_cell_goes_on_from_its_sweep_unless_it_has_changed(
+    tmp_path, no_figures, monkeypatch
+):
+    text = 'runs = 2\nevaluations = 30\njit = true\nmethods = ["PSS"]\nproblems = ["obj.py:flat"]'
+    file, kept = written(tmp_path, text), tmp_path / "out/cells/0000.sweep"
+    source = "from pss_jax import Problem\nflat = Problem(lambda x: 0 * x + {}, 0, 1)"
+    with monkeypatch.context() as patch:
+        patch.setattr(_runner.Store, "save", lambda *_: sys.exit())
+        for level in 1, 2:
+            (tmp_path / "obj.py").write_text(source.format(level))
+            with pytest.raises(SystemExit):
+                run_study(file, tmp_path / "out")
+    monkeypatch.setattr(sys.modules["pss_jax._drivers.sweep"], "run_chunks", None)
+    run_study(file, tmp_path / "out")
+    assert [row["value"] for row in table(tmp_path / "out")] == ["2.0"] * 2 and not kept.exists()
+
+
+def test_a_class_and_a_label_go_with_a_list_of_settings(tmp_path):
+    (tmp_path / "mine.py").write_text("from pss_jax import SpiralPSS as Mine")
+    text = STUDY.replace('name = "PSS"', 'name = "mine.py:Mine"\nlabel = "Mine"')
+    cells = read_study(written(tmp_path, text)).cells
+    found = [(cell.method_label, cell.method.alpha, cell.method.turns) for cell in cells]
+    assert found == [("Mine (alpha=0.9)", 0.9, 5), ("Mine (alpha=0.0)", 0, 5)]
+
+
+def test_a_study_that_is_too_large_builds_no_problem(tmp_path, monkeypatch):
+    monkeypatch.setattr(pss_functions, "get", None)
+    text = STUDY.replace("dim = 3", f"dim = {list(range(999_000, 10**6))}")
+    with pytest.raises(ValueError, match="GB: lower runs or dim"):
+        read_study(written(tmp_path, text.replace("runs = 8", "runs = 500")))
 
 
 def test_a_module_that_is_written_to_a_new_place_each_time_has_not_changed(tmp_path, ran):
@@ -395,6 +452,14 @@ def test_scipys_differential_evolution_makes_exactly_the_calls_of_its_budget():
     assert (
         len(calls) == 150 and result.history.shape == (1, 5) and 2 <= min(calls) < max(calls) <= 3
     )
+
+
+def test_a_rival_under_noise_reports_a_mean_and_not_its_luckiest_draw():
+    problem = Problem(lambda x, key: 0 * x + jax.random.normal(key), 0, 1, stochastic=True)
+    method = named("scipy.differential_evolution").with_budget(90)
+    result = Loaded(problem).solve(0, method, 4, history=True).result
+    assert np.all(abs(result.fun) < 4 * result.standard_error)
+    np.testing.assert_allclose(result.standard_error, (result.nfev - 90) ** -0.5, rtol=0.3)
 
 
 def test_a_markdown_fence_is_named(tmp_path):

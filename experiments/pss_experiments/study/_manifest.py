@@ -78,6 +78,11 @@ def cell_file(number: int) -> str:
     return f"cells/{number:04}.npz"
 
 
+def to_run_again(cells: list[Any]) -> str:
+    files = ", ".join(cell_file(cell["number"]) for cell in cells)
+    return "choose another folder" + f", or delete {files} to run them again" * (len(cells) <= 8)
+
+
 def _from_version_1(stored: Manifest) -> Manifest:
     """Version 1 kept cells in the study's order, and a digest of only the files that it names."""
     digests = stored["definition"].pop("sources")
@@ -177,9 +182,7 @@ def _require_unchanged(file: UserFile, digests: dict[str, str], users: list[Any]
         found = file.sources.get(name) or digest(path)
         has_moved = found is None and expected in file.sources.values()
         if found != expected and not has_moved:
-            cells = [cell_file(cell["number"]) for cell in users]
-            again = f", or delete {', '.join(cells)} to run them again" if len(cells) <= 8 else ""
             raise FileExistsError(
                 f"holds another study, which differs in sources: {path} has changed since its"
-                f" cells were run; choose another folder{again}"
+                f" cells were run; {to_run_again(users)}"
             )

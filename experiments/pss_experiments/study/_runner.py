@@ -1,5 +1,6 @@
 """Run a study's cells, going on from wherever it stopped."""
 
+import functools
 import os
 import time
 import warnings
@@ -11,13 +12,16 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from .._loading import variables
+from .._solving import Solved
 from .._tables import Table, markdown
-from . import _summaries
+from . import _samples, _summaries
 from .comparison import Comparison, compare
 from .spec import Cell, Study, read_study
 from .store import Runs, Store
 
 _HISTORY_POINTS = 100  # on each of a linear and a logarithmic scale
+_WORTH_KEEPING = 10**9  # coordinates in a cell of the catalogue, which take some seconds
 _SLIGHT = 1e-4  # as from rounding, or from the tolerance of an equality
 
 
@@ -59,14 +63,14 @@ def run_study(
     study = read_study(file)
     from . import report  # needs an extra, which should be missed before the work and not after
 
-    store = Store(out, study)
-    study, results = store.study, []
     look = {"disable": None, "delay": 2} if progress is None else {"disable": not progress}
     with jax.enable_x64(study.precision == "float64"):
+        store = Store(out, study)
+        study, results = store.study, []
         with tqdm(total=len(study.cells), unit="cell", **look) as bar:
             for index, cell in enumerate(study.cells):
                 if (runs := store.load(index)) is None:
-                    store.save(index, runs := _run_cell(study, cell))
+                    store.save(index, runs := _run_cell(study, cell, store.checkpoint(index)))
                 results.append(runs)
                 bar.update(1)
         store.write_csv(results)
@@ -90,10 +94,22 @@ def _warn_of_beaten_optima(study: Study, results: list[Runs]) -> None:
                 warnings.warn(f"{beaten}, so the errors and ranks there mislead", stacklevel=3)
 
 
-def _run_cell(study: Study, cell: Cell) -> Runs:
+def _solved(study: Study, cell: Cell, checkpoint: Path) -> Solved:
+    solve = functools.partial(cell.loaded.solve, cell.seed, cell.method, study.runs, history=True)
+    work = study.runs * study.evaluations * variables(cell.loaded.problem)
+    if work < _WORTH_KEEPING and not study.loader.file(cell.name):
+        return solve()
+    try:
+        return solve(checkpoint=checkpoint)
+    except FileExistsError:  # the cell has been changed since it was begun
+        checkpoint.unlink(missing_ok=True)
+        return solve(checkpoint=checkpoint)
+
+
+def _run_cell(study: Study, cell: Cell, checkpoint: Path) -> Runs:
     began = time.perf_counter()
     with study.active(cell):
-        solved = cell.loaded.solve(cell.seed, cell.method, study.runs, history=True)
+        solved = _solved(study, cell, checkpoint)
     result, compiled = solved.result, np.array(solved.compiled)
     seconds = np.array(time.perf_counter() - began)
     population, last = cell.method.population, cell.method.iterations + 1
@@ -105,4 +121,6 @@ def _run_cell(study: Study, cell: Cell) -> Runs:
         np.asarray, (result.fun, result.violation, result.success, result.history)
     )
     thinned = kept * population, history[:, kept - 1]
-    return Runs(fun, violation, success, x, *thinned, seconds, compiled)
+    with study.active(cell):
+        samples = _samples.repeatable(cell.loaded, x) if study.loader.file(cell.name) else None
+    return Runs(fun, violation, success, x, *thinned, seconds, compiled, samples)

@@ -14,7 +14,7 @@ from pss_functions._text import read_text
 from pss_jax.extend import Method, check_whole, unknown
 
 from .. import _environment
-from .._loading import Loader, require_finite, variables
+from .._loading import MOST_VARIABLES, Loader, require_finite, variables
 from .._solving import Loaded
 from . import _toml
 
@@ -42,6 +42,8 @@ _PROBLEM_KEYS = {
 _KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list"}
 _KINDS[float] = "a number"
 _NOT_VARIED = "bounds", "stages"  # lists in their own right
+_NOT_IN_LABEL = "label", "dim", "shifted"  # which every label shows anyway
+_BOX_ARRAYS = 3  # the bounds, and a shift
 _MOST_CELLS = 10_000
 _MOST_BYTES = 2**20
 
@@ -105,15 +107,22 @@ def _build(table: dict[str, Any], precision: str, path: Path) -> Study:
     if "jit" in table:
         problem_rows = [{"jit": table["jit"]} | row for row in problem_rows]
     loader = Loader(path.parent)
-    problems = _entries("problems", problem_rows, _problem, loader)
     methods = _entries("methods", method_rows, _method, loader)
     most = check_whole("evaluations", table.get("evaluations", 15_030), 1)
     budget = _shared_budget(most, [method.item for method in methods])
     milestones = _milestones(table.get("milestones"), budget)
+    budgeted = {method.label: method.item.with_budget(budget) for method in methods}
+    # Building large problems takes time and memory itself, so first go by what the file states.
+    stated = [(row["name"], row.get("dim")) for row in problem_rows]
+    sizes = [
+        (name, min(dim, MOST_VARIABLES)) for name, dim in stated if isinstance(dim, int | float)
+    ]
+    _require_memory(sizes, budgeted, runs, precision)
+    problems = _entries("problems", problem_rows, _problem, loader)
+    sizes = [(problem.label, variables(problem.item.problem)) for problem in problems]
+    _require_memory(sizes, budgeted, runs, precision)
 
     cells = [_cell(*pair, budget, seed) for pair in itertools.product(problems, methods)]
-    for cell in cells:
-        _require_memory(cell, runs, precision)
     definition = {
         "runs": runs,
         "evaluations": budget,
@@ -142,21 +151,25 @@ def _milestones(given: list[Any] | None, budget: int) -> list[int]:
     return milestones
 
 
-def _require_memory(cell: Cell, runs: int, precision: str) -> None:
-    """Refuse a cell that `sweep` would refuse, in terms that a study file can act on."""
-    size, method = variables(cell.loaded.problem), cell.method
-    numbers = {
-        "lower runs or evaluations": runs * (method.iterations + 1),
-        "lower runs or dim": runs * (size + 4),
-        "lower population or dim": method.population * size,
-    }
-    needed = 2 * sum(numbers.values()) * np.dtype(precision).itemsize  # results are copied once
-    if needed > (installed := _environment.memory()):
-        raise ValueError(
-            f"{cell.method_label} on {cell.problem_label} would need {needed / 1e9:,.1f} GB of"
-            f" memory, and this machine has {installed / 1e9:,.1f} GB:"
-            f" {max(numbers, key=numbers.__getitem__)}"
-        )
+def _require_memory(
+    sizes: list[tuple[str, Any]], methods: dict[str, Method], runs: int, precision: str
+) -> None:
+    """Refuse a study that cannot fit, in terms that its file can act on."""
+    installed = _environment.memory()
+    # All problems, and the answers of all cells, are held until the report is written.
+    held = (runs * len(methods) + _BOX_ARRAYS) * sum(size for _, size in sizes)
+    for (problem, size), (label, method) in itertools.product(sizes, methods.items()):
+        numbers = {  # a sweep's results are copied once
+            "lower runs or evaluations": 2 * runs * (method.iterations + 1),
+            "lower runs or dim": runs * (size + 8) + held,
+            "lower population or dim": 2 * method.population * size,
+        }
+        if (needed := sum(numbers.values()) * np.dtype(precision).itemsize) > installed:
+            raise ValueError(
+                f"with {label} on {problem}, the study would need {needed / 1e9:,.1f} GB of"
+                f" memory, and this machine has {installed / 1e9:,.1f} GB:"
+                f" {max(numbers, key=numbers.__getitem__)}"
+            )
 
 
 def _expand(table: dict[str, Any], key: str) -> list[dict[str, Any]]:
@@ -175,8 +188,16 @@ def _expand(table: dict[str, Any], key: str) -> list[dict[str, Any]]:
         if not all(choices):
             raise ValueError(f"{key}: {list(entry)[choices.index([])]} is an empty list")
         combinations = itertools.islice(itertools.product(*choices), _MOST_CELLS + 1 - len(rows))
-        rows += (dict(zip(entry, values, strict=True)) for values in combinations)
+        varied = [name for name, values in zip(entry, choices, strict=True) if len(values) > 1]
+        rows += (_labelled(dict(zip(entry, row, strict=True)), varied) for row in combinations)
     return rows
+
+
+def _labelled(row: dict[str, Any], varied: list[str]) -> dict[str, Any]:
+    """Tell apart the rows that share a label, as in "Mine (alpha=0.7)"."""
+    shown = ", ".join(f"{key}={row[key]}" for key in varied if key not in _NOT_IN_LABEL)
+    has_label = isinstance(row.get("label"), str)
+    return row | {"label": f"{row['label']} ({shown})"} if shown and has_label else row
 
 
 def _entries(key: str, rows: list[dict[str, Any]], load: Any, loader: Loader) -> list[Entry]:

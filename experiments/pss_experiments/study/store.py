@@ -13,8 +13,8 @@ from pss_jax.extend import replacing
 
 from .. import _environment
 from .._tables import inert
-from . import _manifest
-from .spec import Cell, Study
+from . import _manifest, _samples
+from .spec import Study
 
 _OWN_NAMES = "cells", "runs.csv", "report.html", "report_files"
 
@@ -30,6 +30,7 @@ class Runs(NamedTuple):
     history: np.ndarray
     seconds: np.ndarray  # for the whole cell, with compiling
     compiled: np.ndarray | None = None  # version 1 did not say
+    samples: np.ndarray | None = None  # of a user's problem, by which a change in it is noticed
 
 
 class Store:
@@ -45,9 +46,10 @@ class Store:
         seeded = zip(study.cells, self.manifest["cells"], strict=True)
         cells = [cell._replace(seed=entry["seed"]) for cell, entry in seeded]
         self.study = study._replace(cells=cells)
+        self._require_same_problems()
         if (environment := _environment.describe()) not in self.manifest["environments"]:
             self.manifest["environments"].append(environment)
-        self._write_manifest()
+        self.write("study.json", json.dumps(self.manifest, indent=1))
         (folder / "cells").mkdir(exist_ok=True)
 
     def _claim(self, study: Study) -> _manifest.Manifest:
@@ -64,6 +66,23 @@ class Store:
             raise FileExistsError(f"{self.folder} already holds {taken[0]}; choose another folder")
         return _manifest.fresh(study)
 
+    def _require_same_problems(self) -> None:
+        study, changed = self.study, []
+        for index, cell in enumerate(study.cells):
+            if study.loader.file(cell.name) and (runs := self.load(index)):
+                with study.active(cell):
+                    changed += [] if _samples.still_hold(cell.loaded, runs) else [index]
+        if changed:
+            advice = _manifest.to_run_again([self.manifest["cells"][index] for index in changed])
+            raise FileExistsError(
+                f"{self.folder} holds another study: {study.cells[changed[0]].name} has other"
+                f" values or bounds than when its cells were run; {advice}"
+            )
+
+    def checkpoint(self, index: int) -> Path:
+        """Give the place for the sweep of a cell that is under way."""
+        return (self.folder / self._cell_file(index)).with_suffix(".sweep")
+
     def load(self, index: int) -> Runs | None:
         path = self.folder / self._cell_file(index)
         if not path.exists():
@@ -75,26 +94,15 @@ class Store:
             raise ValueError(f"{path} is damaged; delete it to run that cell again") from None
 
     def save(self, index: int, runs: Runs) -> None:
-        self._note_late_imports(self.study.cells[index])
+        arrays = {name: array for name, array in runs._asdict().items() if array is not None}
         with replacing(self.folder / self._cell_file(index)) as file:
-            np.savez(file, format_version=_manifest.FORMAT_VERSION, **runs._asdict())
+            np.savez(file, format_version=_manifest.FORMAT_VERSION, **arrays)
+        self.checkpoint(index).unlink(missing_ok=True)
 
     def write(self, name: str, text: str) -> None:
         (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.folder / name) as file:
             file.write(text.encode())
-
-    def _note_late_imports(self, cell: Cell) -> None:
-        """Add the files that the user's functions imported only when they were called."""
-        sources = self.manifest["sources"]
-        for name in cell.name, cell.method_name:
-            file = self.study.loader.file(name)
-            if file and file.sources.keys() - sources[name].keys():
-                sources[name] = file.sources | sources[name]
-                self._write_manifest()
-
-    def _write_manifest(self) -> None:
-        self.write("study.json", json.dumps(self.manifest, indent=1))
 
     def write_csv(self, results: list[Runs]) -> None:
         study, text = self.study, io.StringIO()
