@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
@@ -41,6 +42,11 @@ def at_top_level() -> bool:
         return here == get_opaque_trace_state()
 
 
+def is_eager() -> bool:
+    """Whether `jax.disable_jit` is on, so that functions should run on real values."""
+    return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
+
+
 def jax_settings() -> tuple[Any, ...]:
     """Give this thread's settings, any of which may change what a function traces to."""
     return *jax.config.values.values(), jax.sharding.get_abstract_mesh()
@@ -52,8 +58,10 @@ def call(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning(), **
     JAX's own cache would keep thousands of programs alive when each call brings a fresh
     lambda. This one keeps the last few.
     """
+    if is_eager():
+        return function(*jax.tree.map(jnp.asarray, args), **static)
     leaves, structure = jax.tree.flatten(args)
-    if not at_top_level() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if not at_top_level():
         return _jit(function, structure, None, **static)(*leaves)
     device = device_for(leaves)
     program = _jit(function, structure, _if_tunable(tuning, device), **static)
@@ -90,6 +98,12 @@ def executable(
     function: Callable[..., Any], structure: Any, leaves: list[Any], tuning: Tuning, **static: Any
 ) -> Executable:
     """Compile `function` now, for arguments of this structure and with leaves like these."""
+    if is_eager():
+
+        def eagerly(*leaves: Any) -> Any:
+            return call(function, *structure.unflatten(leaves), **static)
+
+        return Executable(eagerly, True, Memory(0, 0, 0))
     program = _jit(function, structure, _if_tunable(tuning, device_for(leaves)), **static)
     places = [(x.sharding, x.committed) for x in leaves if isinstance(x, jax.Array)]
     key = *map(jax.typeof, leaves), *places, jax_settings()

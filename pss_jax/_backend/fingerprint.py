@@ -1,95 +1,112 @@
 """A value that two jaxprs share only if they compute alike."""
 
+import functools
+import weakref
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from .identity import Identity, by_reference, by_value, digest
+from .identity import Identity, Interchangeable, digest
 
-_CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
+CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 
 
-class _Hashed:
+class Fingerprint:
     """A long tuple that is hashed only once."""
 
-    def __init__(self, parts: tuple[Any, ...]):
+    def __init__(self, *parts: Any):
         self._parts, self._hash = parts, hash(parts)
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, _Hashed) and self._parts == other._parts
+        return self is other or (isinstance(other, Fingerprint) and self._parts == other._parts)
 
     def __hash__(self) -> int:
         return self._hash
 
 
-class Fingerprint:
-    """Of a jaxpr that `source` was traced to.
+# JAX keeps the jaxpr of a jitted function, so that one is described only once.
+_KNOWN: weakref.WeakKeyDictionary[Jaxpr, dict[int, Fingerprint]] = weakref.WeakKeyDictionary()
 
-    It leaves out the `rules` of custom derivatives, which change no value.
-    """
 
-    def __init__(self, jaxpr: Jaxpr, source: Any):
-        self.rules: list[Identity] = []
-        self._callbacks: list[Any] = []
-        self._described: dict[Identity, _Hashed] = {}  # a jitted function may be called many times
-        self._equations = self._of_jaxpr(jaxpr)
-        self._same_callbacks = tuple(map(by_reference, self._callbacks))
-        # A function may make its callbacks anew in every trace, as Diffrax does for its errors.
-        self._remade_callbacks = self._callbacks and (
-            by_reference(source),
-            *map(by_value, self._callbacks),
-        )
+def fingerprint(jaxpr: Jaxpr | ClosedJaxpr, derivatives: int = 0) -> Fingerprint:
+    """Describe a jaxpr's values, and so many orders of its derivatives."""
+    inner = jaxpr.jaxpr if isinstance(jaxpr, ClosedJaxpr) else jaxpr
+    known = _KNOWN.setdefault(inner, {})
+    if derivatives not in known:
+        known[derivatives] = _of_jaxpr(inner, derivatives)
+    return Fingerprint(known[derivatives], *map(digest, getattr(jaxpr, "consts", ())))
 
-    def __eq__(self, other: Any) -> bool:
-        return (
-            isinstance(other, Fingerprint)
-            and self._equations == other._equations
-            and (
-                self._same_callbacks == other._same_callbacks
-                or self._remade_callbacks == other._remade_callbacks
-            )
-        )
 
-    def __hash__(self) -> int:
-        return hash(self._equations)
+def _of_jaxpr(jaxpr: Jaxpr, derivatives: int) -> Fingerprint:
+    numbers: dict[Any, int] = {}
 
-    def _of_jaxpr(self, jaxpr: Jaxpr) -> _Hashed:
-        numbers: dict[Any, int] = {}
+    def of_atom(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return atom.aval, digest(atom.val)
+        return atom.aval, numbers.setdefault(atom, len(numbers))
 
-        def of_atom(atom: Any) -> Any:
-            if isinstance(atom, Literal):
-                return atom.aval, digest(atom.val)
-            return atom.aval, numbers.setdefault(atom, len(numbers))
+    parts: list[Any] = [*map(of_atom, (*jaxpr.constvars, *jaxpr.invars))]
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in CUSTOM_DERIVATIVES:
+            params = _of_custom_call(equation, jaxpr, derivatives)
+        else:
+            params = _of_value(tuple(sorted(equation.params.items())), derivatives)
+        atoms = tuple(map(of_atom, (*equation.invars, *equation.outvars)))
+        # The context holds settings, such as the one that picks JAX's random numbers.
+        parts.append((equation.primitive, repr(equation.ctx), params, atoms))
+    return Fingerprint(*parts, *map(of_atom, jaxpr.outvars))
 
-        parts: list[Any] = [*map(of_atom, (*jaxpr.constvars, *jaxpr.invars))]
-        for equation in jaxpr.eqns:
-            params = equation.params
-            if equation.primitive.name in _CUSTOM_DERIVATIVES:
-                self.rules += [Identity(v) for k, v in params.items() if "jvp" in k or k == "bwd"]
-                params = {"call_jaxpr": params["call_jaxpr"]}
-            atoms = tuple(map(of_atom, (*equation.invars, *equation.outvars)))
-            # The context holds settings, such as the one that picks JAX's random numbers.
-            operation = equation.primitive, repr(equation.ctx)
-            parts.append((*operation, self._of_value(tuple(sorted(params.items()))), atoms))
-        return _Hashed((*parts, *map(of_atom, jaxpr.outvars)))
 
-    def _of_value(self, value: Any) -> Any:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
-            inner = value.jaxpr if isinstance(value, ClosedJaxpr) else value
-            if Identity(inner) not in self._described:
-                self._described[Identity(inner)] = self._of_jaxpr(inner)
-            constants = getattr(value, "consts", ())
-            return self._described[Identity(inner)], *map(digest, constants)
-        if type(value) in (tuple, list):
-            return tuple(map(self._of_value, value))
-        if not isinstance(value, type):
-            if hasattr(value, "__array__"):
-                return digest(value)
-            if callable(value):
-                self._callbacks.append(value)
-                return type(value)
-        try:
-            hash(value)
-        except TypeError:
-            return Identity(value)
-        return type(value), value
+def _of_value(value: Any, derivatives: int) -> Any:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return fingerprint(value, derivatives)
+    if type(value) in (tuple, list):
+        return tuple(_of_value(part, derivatives) for part in value)
+    if not isinstance(value, type):
+        if callable(value):
+            return Interchangeable(value)
+        if hasattr(value, "__array__"):
+            return digest(value)
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return type(value), value
+
+
+def _of_custom_call(equation: JaxprEqn, jaxpr: Jaxpr, derivatives: int) -> Any:
+    """A custom rule is Python code that has not run yet, so only a trace of it says what it is."""
+    body = equation.params["call_jaxpr"]
+    if not derivatives:
+        return fingerprint(body)
+    inputs = [Var(atom.aval) for atom in equation.invars]
+    alone = Jaxpr(
+        [],
+        inputs,
+        equation.outvars,
+        [equation.replace(invars=inputs)],
+        equation.effects,
+        jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    )
+    try:
+        rule = jax.make_jaxpr(functools.partial(_differentiate, alone))(*(v.aval for v in inputs))
+    except Exception as error:  # it may still take some of its inputs, by the rules within it
+        return fingerprint(body, derivatives), type(error)
+    return fingerprint(body), fingerprint(rule, derivatives - 1)
+
+
+def _differentiate(alone: Jaxpr, *inputs: Any) -> Any:
+    (equation,) = alone.eqns
+    fixed, moving = inputs[: (count := equation.params["num_consts"])], inputs[count:]
+    call = functools.partial(jax.core.eval_jaxpr, alone, (), *fixed)
+    if equation.primitive.name == "custom_vjp_call":
+        outputs, pullback = jax.vjp(call, *moving)
+        return pullback(list(map(_tangent_like, outputs)))
+    return jax.jvp(call, moving, tuple(map(_tangent_like, moving)))
+
+
+def _tangent_like(value: Any) -> Any:
+    is_inexact = jax.dtypes.issubdtype(value.dtype, np.inexact)
+    return value if is_inexact else np.zeros(value.shape, jax.dtypes.float0)

@@ -1,6 +1,8 @@
 """Hashable stand-ins by which arrays and Python objects can be compared."""
 
 import contextlib
+import dataclasses
+import dis
 import functools
 import hashlib
 import types
@@ -8,9 +10,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.linear_util import WrappedFun
 
 _MOST_TO_READ = 4096  # numbers of a JAX array, which may lie on another device
-_DEEPEST = 4
+_VALUES = np.dtype, np.generic, range, jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef
+_VALUES += (types.BuiltinMethodType,)  # which compares by its name and its very object
+# These wrap functions anew in every trace, in objects and lists that nobody else can change.
+_WRAPPERS = "jax.", "equinox."
 
 
 class Identity:
@@ -24,6 +30,19 @@ class Identity:
 
     def __hash__(self) -> int:
         return id(self.item)
+
+
+class Interchangeable(Identity):
+    """Equals another if a program that holds either object would now do the same.
+
+    Both are read when they are compared, since a function's variables may have been bound anew.
+    """
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Interchangeable) and _made_of(self.item) == _made_of(other.item)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 def digest(array: Any) -> Any:
@@ -45,46 +64,60 @@ def is_atom(item: Any) -> bool:
     return item is None or isinstance(item, bool | int | float | complex | str | bytes)
 
 
-def by_reference(item: Any) -> Any:
-    """Stand for the very object. Functions of one code that share their variables count as one."""
+def _made_of(item: Any, within: tuple[int, ...] = ()) -> Any:
+    """Take apart what cannot change. All else stands for itself."""
     if is_atom(item):
-        return type(item), item
-    if isinstance(item, types.FunctionType):
-        cells = map(Identity, (item.__globals__, *(item.__closure__ or ())))
-        return item.__code__, *cells, *map(by_reference, _defaults(item))
-    if isinstance(item, types.MethodType | types.BuiltinMethodType):
-        return item  # which compares by its function, and by the identity of its object
-    parts = _wrapped(item)
-    return Identity(item) if parts is None else (type(item), *map(by_reference, parts))
-
-
-def by_value(item: Any, depth: int = 0) -> Any:
-    """Stand for a function's code and the plain data that it captures. Of the rest, the type."""
-    if is_atom(item):
-        return type(item), item
-    if isinstance(item, jax.Array | np.ndarray | np.generic) and item.dtype != object:
+        return type(item), repr(item)
+    if isinstance(item, jax.Array):
         return digest(item)
-    label, parts = getattr(item, "__code__", type(item)), _wrapped(item) or []
-    if isinstance(item, types.FunctionType):
-        parts = _defaults(item)
-        for cell in item.__closure__ or ():
-            with contextlib.suppress(ValueError):  # an empty one
-                parts.append(cell.cell_contents)
-    elif isinstance(item, list | dict):
-        parts = list(item.items() if isinstance(item, dict) else item)
-    return label, *(by_value(part, depth + 1) for part in parts if depth < _DEEPEST)
+    if isinstance(item, _VALUES):
+        return type(item), item
+    if id(item) in within:
+        return within.index(id(item))
+    if (parts := _parts(item)) is None:
+        return Identity(item)
+    return type(item), *(_made_of(part, (*within, id(item))) for part in parts)
 
 
-def _defaults(function: types.FunctionType) -> list[Any]:
-    return [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-
-
-def _wrapped(item: Any) -> list[Any] | None:
-    """Look into what merely holds a function, as JAX's wrapper round a callback does."""
-    if type(item) is tuple:
+def _parts(item: Any) -> list[Any] | None:
+    if isinstance(item, tuple):
         return list(item)
+    if isinstance(item, types.FunctionType):
+        return _parts_of_function(item)
+    if isinstance(item, types.MethodType):
+        return [item.__func__, item.__self__]
     if isinstance(item, functools.partial):
-        return [item.func, item.args, tuple(item.keywords.items())]
-    if callable(item) and type(item).__module__.startswith("jax."):
-        return list(filter(callable, getattr(item, "__dict__", {}).values())) or None
-    return None
+        return [item.func, item.args, *item.keywords.items()]
+    if isinstance(item, WrappedFun):
+        return [item.f]
+    if type(item).__module__ == "equinox.internal._primitive":  # it notes a result's structure
+        return []
+    is_wrapper = callable(item) and type(item).__module__.startswith(_WRAPPERS)
+    is_frozen = dataclasses.is_dataclass(item) and vars(type(item)).get("__dataclass_params__")
+    if isinstance(item, type) or not (is_wrapper or (is_frozen and is_frozen.frozen)):
+        return None
+    slots = (name for cls in type(item).__mro__ for name in getattr(cls, "__slots__", ()))
+    fields = {name: getattr(item, name, None) for name in slots if not name.startswith("__")}
+    fields |= getattr(item, "__dict__", {})
+    return [_opened(value) if is_wrapper else value for value in fields.values()] or None
+
+
+def _parts_of_function(function: types.FunctionType) -> list[Any]:
+    code, module = function.__code__, function.__globals__.get("__name__", "")
+    variables = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+    # One that sets a nonlocal variable is tied to that very variable.
+    written = {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF"}
+    for name in variables.keys() - written:
+        with contextlib.suppress(ValueError):  # it is not bound yet
+            variables[name] = variables[name].cell_contents
+    if module == "equinox._errors":
+        variables.pop("stack", None)  # the callers, which only an error's message shows
+    held = map(_opened, variables.values()) if module.startswith(_WRAPPERS) else variables.values()
+    defaults = function.__defaults__, *(function.__kwdefaults__ or {}).items()
+    return [code, function.__globals__, *defaults, *vars(function).items(), *held]
+
+
+def _opened(item: Any) -> Any:
+    if type(item) is dict:
+        return tuple(item.items())
+    return tuple(item) if type(item) is list else item

@@ -23,10 +23,13 @@ def pytree(cls: type[T]) -> type[T]:
 
     Unlike `jax.tree_util.register_dataclass`, rebuilding an instance skips `__post_init__`.
     JAX fills trees with batched arrays and placeholders, which validation would refuse.
+
+    If the class has a `_behaviour`, that is part of the structure too, and a rebuilt one keeps it.
     """
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
+    fixed += ["_behaviour"] * hasattr(cls, "_behaviour")
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(node, n) for n in leaves], tuple(getattr(node, n) for n in fixed)

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, subjaxprs
 from . import partition
 from .checks import is_traced
 from .fast_math import rewrite
-from .fingerprint import Fingerprint
+from .fingerprint import Fingerprint, fingerprint
 from .meshes import explicit_axes, explicitly_sharded, is_sharded
 from .pytree import pytree, static
 
@@ -22,10 +22,15 @@ _MOST_LITERALS = 128  # beyond this, passing them costs more than a chance to re
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    plain: Jaxpr = dataclasses.field(compare=False, repr=False)
+    fast_math: bool | None
     output: Any  # the structure of what it returns
     fingerprint: Fingerprint = dataclasses.field(repr=False)
     axes: tuple[str, ...]  # of the mesh, which were explicit when it was traced
+
+    @functools.cached_property
+    def jaxpr(self) -> Jaxpr:
+        return self.plain if self.fast_math is None else rewrite(self.plain, self.fast_math)
 
 
 @pytree
@@ -44,7 +49,7 @@ class Traced(partition.Transparent):
 
     def equations(self) -> Iterator[JaxprEqn]:
         """Give its operations, and those of all that it calls."""
-        pending = [self.program.jaxpr]
+        pending = [self.program.plain]
         while pending:
             yield from (jaxpr := pending.pop()).eqns
             pending += subjaxprs(jaxpr)
@@ -61,10 +66,12 @@ def trace(
     kwargs: dict[str, Any] | None = None,
     *,
     fast_math: bool | None,
+    derivatives: int = 0,
 ) -> Traced:
     """Trace `function(*args, **kwargs)` as it is now.
 
-    `fast_math` turns it on or off, and None leaves it as the function has it.
+    `fast_math` turns it on or off, and None leaves it as the function has it. Traces are equal
+    only if they also agree in so many orders of `derivatives`.
     """
     packed = partition.pack(function), partition.pack((args, kwargs or {}))
     leaves, structure = jax.tree.flatten(packed)
@@ -75,11 +82,10 @@ def trace(
 
     closed, output = jax.make_jaxpr(flat, return_shape=True)(*leaves)
     jaxpr, numbers = _lift_constants(closed.jaxpr)
-    jaxpr = jaxpr if fast_math is None else rewrite(jaxpr, fast_math)
-    fingerprint = Fingerprint(jaxpr, source=partition.hidden(packed))
     constants = list(map(_detached, [*closed.consts, *numbers]))
     own = partition.detached(jax.tree.leaves(packed[0]))
-    program = _Program(jaxpr, jax.tree.structure(output), fingerprint, explicit_axes())
+    mark = fingerprint(jaxpr, derivatives)
+    program = _Program(jaxpr, fast_math, jax.tree.structure(output), mark, explicit_axes())
     return Traced(program, constants + own)
 
 

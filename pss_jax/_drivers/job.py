@@ -8,6 +8,7 @@ import jax
 from .._backend.compile import Tuning
 from .._backend.partition import detached
 from .._methods.adaptive.method import AdaptivePSS
+from .._methods.behaviour import as_it_is_now
 from .._methods.by_name import as_method
 from .._methods.method import Method
 from .._methods.sequential import Hybrid
@@ -41,7 +42,8 @@ class Job(NamedTuple):
         if stop.tol is not None and not _has_restarts(method):
             message = f"{type(method).__name__} has no restarts, so tol cannot end its run"
             warnings.warn(f"{message}; use target or patience", stacklevel=3)
-        return cls(problem, method, check_start(problem, x0), stop, record)
+        x0 = check_start(problem, x0)
+        return cls(problem, as_it_is_now(method, problem, x0), x0, stop, record)
 
     @property
     def tuning(self) -> Tuning:

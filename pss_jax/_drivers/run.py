@@ -9,6 +9,7 @@ from .._backend.compile import at_top_level, call
 from .._backend.hardware import device_for
 from .._backend.meshes import automatically_sharded
 from .._backend.transforms import without_gradient
+from .._methods.behaviour import as_it_is_now
 from .._methods.method import Method
 from .._methods.pss import PSS
 from .._methods.state import State
@@ -42,6 +43,7 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
 
     if at_top_level():
         return _step(state, problem, method)
+    method = as_it_is_now(method, problem, state.x if problem.unbounded else None)
     state = without_gradient(functools.partial(call, _step, state, problem, method))
     return differentiable_state(state, problem, noise_words(state, problem, method))
 

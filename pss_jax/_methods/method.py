@@ -16,6 +16,7 @@ from .._problem.points import Points, select
 from .._problem.problem import Problem
 from .._problem.space import Space, check_start
 from . import told
+from .behaviour import Behaviour, behaviour_of
 from .matching import in_order_asked
 from .state import Findings, State, unevaluated
 
@@ -70,6 +71,14 @@ class Method(abc.ABC):
         population = min(self.population, max_evals)
         sizes = {"population": population, "iterations": max_evals // population - 1}
         return dataclasses.replace(self, **sizes)  # type: ignore[type-var]
+
+    @property
+    def _behaviour(self) -> Behaviour | None:
+        return behaviour_of(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out of a copy what flattening has noted."""
+        return {name: value for name, value in vars(self).items() if name != "_behaviour"}
 
     def _preferring(self, population: int) -> Self:
         """Fix a population that would otherwise follow the budget, as a hybrid needs."""

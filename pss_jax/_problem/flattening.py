@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.identity import by_reference, by_value, digest
+from .._backend.identity import Interchangeable, digest
 from .._backend.partition import Transparent, detached, hidden, pack, unpack
 from .._backend.tracing import Traced, trace
 from .._backend.transforms import full_precision
@@ -33,8 +33,13 @@ def example_point(problem: Any) -> Any:
     return jax.tree.unflatten(structure, map(jax.ShapeDtypeStruct, map(np.shape, lows), types))
 
 
+def derivatives_used(problem: Any) -> int:
+    """Give the highest order that a search takes, for its steps or for a fit's errors."""
+    return 2 if problem.likelihood else int(problem.gradient or problem.least_squares)
+
+
 def traces(
-    parts: dict[str, Any], x: Any, stochastic: bool, fast_math: bool | None
+    parts: dict[str, Any], x: Any, stochastic: bool, **options: Any
 ) -> Iterator[tuple[str, Traced]]:
     """Trace each function among a problem's `parts` at a point like `x`."""
     for name in FUNCTIONS:
@@ -42,22 +47,22 @@ def traces(
             noisy = stochastic and name == "objective"
             keywords = {"key": jax.random.key(0, impl="threefry2x32")} if noisy else {}
             with full_precision():
-                traced = trace(parts[name], (x, *parts["args"]), keywords, fast_math=fast_math)
+                traced = trace(parts[name], (x, *parts["args"]), keywords, **options)
             yield name, traced
 
 
 class _Behaviour:
     """What a problem's functions compute. Those that cannot be traced compare as objects."""
 
-    def __init__(self, parts: Any, x: Any, stochastic: bool):
-        self._inputs = parts, x, stochastic
+    def __init__(self, parts: Any, x: Any, stochastic: bool, order: int):
+        self._inputs = parts, x, stochastic, order
         self._shapes = jax.tree.leaves((parts, x))
-        self._objects = by_reference(hidden(parts))
+        self._objects = Interchangeable(hidden(parts))
         self._programs = None
         # Code for ask and tell need not be JAX; a real fault shows when it is called.
         with contextlib.suppress(Exception):
-            found = traces(unpack(parts), x, stochastic, fast_math=None)
-            self._programs = [_described(traced, parts) for _, traced in found]
+            found = traces(unpack(parts), x, stochastic, fast_math=None, derivatives=order)
+            self._programs = [_described(traced) for _, traced in found]
 
     def renewed(self) -> "_Behaviour":
         return _Behaviour(*self._inputs)
@@ -73,14 +78,12 @@ class _Behaviour:
         return 0
 
 
-def _described(traced: Traced, parts: Any) -> tuple[Any, ...]:
+def _described(traced: Traced) -> tuple[Any, ...]:
     captured = [digest(c) for c in traced.constants if not isinstance(c, jax.ShapeDtypeStruct)]
-    # The rules of custom derivatives are not in a trace, so the code must stand for them.
-    code = traced.program.fingerprint.rules and by_value(hidden(parts))
-    return traced.program, captured, code
+    return traced.program, captured
 
 
-def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+def abstract(leaf: Any) -> jax.ShapeDtypeStruct:
     if isinstance(leaf, jax.ShapeDtypeStruct):
         return leaf
     kind = jax.typeof(leaf)
@@ -92,9 +95,9 @@ def _behaviour(problem: Any, parts: dict[str, Any]) -> _Behaviour | None:
     if all(isinstance(parts[name], Transparent | None) for name in FUNCTIONS):
         return None
     if (known := vars(problem).get("_behaviour")) is None:
-        return _Behaviour(
-            jax.tree.map(_abstract, parts), example_point(problem), problem.stochastic
-        )
+        order = max(derivatives_used(problem), 1)  # the caller may differentiate its solution
+        kinds = jax.tree.map(abstract, parts)
+        return _Behaviour(kinds, example_point(problem), problem.stochastic, order)
     # A rebuilt problem may hold batches or placeholders, so it keeps its first shapes.
     leaves = jax.tree.leaves((problem.lower, parts))
     within_jax = any(isinstance(leaf, jax.core.Tracer) or type(leaf) is object for leaf in leaves)

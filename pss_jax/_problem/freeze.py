@@ -9,7 +9,7 @@ import jax
 from .._backend.partition import detached, pack
 from .._backend.tracing import with_fast_math
 from .._backend.transforms import full_precision
-from .flattening import FUNCTIONS, example_point, traces
+from .flattening import FUNCTIONS, derivatives_used, example_point, traces
 from .problem import Problem, changed
 
 
@@ -19,8 +19,9 @@ def freeze(problem: Problem, x: Any = None) -> Problem:
         # Under `shard_map` the type of x is not known until the search makes one.
         return _traced_in_place(problem)
     x = example_point(problem) if x is None else x
+    options = {"fast_math": problem.fast_math, "derivatives": derivatives_used(problem)}
     try:
-        functions = dict(traces(vars(problem), x, problem.stochastic, problem.fast_math))
+        functions = dict(traces(vars(problem), x, problem.stochastic, **options))
     except NameError as error:
         if "unbound axis name" not in str(error):
             raise

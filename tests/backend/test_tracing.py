@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import CubicSpline
 
 import pss_functions
 from helpers import KEY, compilations
-from pss_jax import PSS, Problem, pss_run, pss_step, sweep
+from pss_jax import PSS, Problem, Sequential, minimize, pss_run, pss_step, sweep
+from pss_jax.extend import pytree
 
 METHOD = PSS(10, 60)
 ENTRIES = {
@@ -165,6 +167,96 @@ def test_a_custom_derivative_is_never_taken_from_another_function():
         return jax.grad(lambda c: pss_run(KEY, problem(args=(c,)), PSS(1, 0)).fun)(1.0)
 
     assert (slope_with(2.0), slope_with(3.0)) == (2, 3)
+
+
+def called_back(function, x):
+    return jax.pure_callback(function, jax.ShapeDtypeStruct((), float), x, vmap_method="sequential")
+
+
+@every_entry
+def test_a_callback_is_todays_and_an_equal_one_shares_its_program(solve):
+    def objective(x):
+        jax.debug.callback(lambda _: None, x)
+        return called_back(held["spline"], x) + called_back(lambda v: weight * v, x)
+
+    grid, held = np.linspace(-5, 5, 9), {}
+    for centre, weight in (1.0, 0.0), (-3.0, 0.0), (None, -2.0):
+        if centre is not None:
+            held["spline"] = CubicSpline(grid, (grid - centre) ** 2)
+        expected = (centre or -3) - weight / 2
+        assert solve(Problem(objective, -5, 5)).x == pytest.approx(expected, abs=0.05)
+    with compilations() as seen:
+        solve(Problem(objective, -5, 5))
+    assert not seen
+
+
+def test_a_callback_fills_its_own_list_and_reads_its_own_variable():
+    def value(function):
+        return pss_run(KEY, Problem(lambda x: called_back(function, x), 1, 1), PSS(1, 0)).fun
+
+    def logging_to(log):
+        return lambda v: log.append(v) or v
+
+    def scaling_by(factor):
+        def rebind(new):
+            nonlocal factor
+            factor = new
+
+        return (lambda v: factor * v), rebind
+
+    for log in [], []:
+        assert value(logging_to(log)) == 1
+        assert log.pop() == 1
+    first, rebind = scaling_by(2.0)
+    assert value(first) == 2
+    rebind(3.0)
+    assert value(scaling_by(2.0)[0]) == 2
+
+
+@pytest.mark.parametrize(("entry", "kind"), [("pss_run", "jvp"), ("jit", "vjp")])
+def test_a_corrected_rule_is_seen_by_a_fits_errors(entry, kind):
+    same = jax.custom_jvp(lambda x: x) if kind == "jvp" else jax.custom_vjp(lambda x: x)
+    if kind == "jvp":
+        same.defjvp(lambda x, dx: (same(*x), CENTRE * dx[0]))
+    else:
+        same.defvjp(lambda x: (x, None), lambda _, weight: (CENTRE * weight,))
+    options = {"least_squares": True, "absolute_sigma": True}
+    problem = Problem(lambda x: same(x) - np.zeros(4), -1, 1, **options)
+    for slope in 5.0, 1.0, 1.0:
+        globals().update(CENTRE=slope)
+        with compilations() as seen:
+            assert ENTRIES[entry](problem).x_error == pytest.approx(0.5 / slope)
+    assert not seen
+
+
+@pytree
+class AtCentre(PSS):
+    def propose(self, state, draws):
+        return jnp.full((self.population, state.space.size), CENTRE)
+
+
+def at_centre(key, shape, dtype):
+    return jnp.full(shape, CENTRE, dtype)
+
+
+UNIT = Problem(jnp.sum, [0, 0, 0], [1, 1, 1])
+WITH_A_METHOD = {
+    "pss_run": lambda method: pss_run(KEY, UNIT, method),
+    "jit": functools.partial(jax.jit(pss_run), KEY, UNIT),
+    "sweep": lambda method: sweep(KEY, UNIT, method).best(),
+    "minimize": lambda method: minimize(UNIT, method=method),
+    "pss_step": lambda m: jax.vmap(lambda k: pss_step(m.init(k, UNIT), UNIT, m))(KEY[None]),
+}
+
+
+@pytest.mark.parametrize("entry", WITH_A_METHOD)
+def test_a_change_in_a_method_or_a_sampler_is_seen(entry):
+    for method in AtCentre(2, 0), Sequential([PSS(2, 0, sampler=at_centre)]):
+        for centre in 0.25, 0.5, 0.5:
+            globals().update(CENTRE=centre)
+            with compilations() as seen:
+                np.testing.assert_allclose(WITH_A_METHOD[entry](method).x, centre)
+        assert not seen
 
 
 MLP = eqx.nn.MLP(2, "scalar", 4, 1, key=KEY)

@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ..._backend.compile import call
+from ..._backend.fingerprint import CUSTOM_DERIVATIVES
+from ..._backend.identity import Identity
 from ..._backend.meshes import automatically_sharded
 from ..._backend.tracing import Traced
 from ..._backend.transforms import full_precision, vary_like
@@ -58,7 +60,8 @@ def _solution_jvp(primals: Any, changes: Any) -> tuple[Solution, Solution]:
         return found, found.at_rest()
     functions = filter(None, (getattr(problem, name) for name in FUNCTIONS))
     # Problems that share a search may still differ in their custom derivatives.
-    rules = tuple(rule for function in functions for rule in function.program.fingerprint.rules)
+    equations = (equation for function in functions for equation in function.equations())
+    rules = tuple(Identity(e) for e in equations if e.primitive.name in CUSTOM_DERIVATIVES)
     return found, call(_tangents, problem, changes, found, noise, rules=rules)
 
 

@@ -1,0 +1,90 @@
+"""What a user's own method or sampler computes at this moment, as part of its tree's structure.
+
+JAX tells methods apart by their class and fields, and so would miss a changed global or attribute.
+The methods of this package read none, and are never traced here.
+"""
+
+import copy
+import functools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from .._backend.compile import is_eager
+from .._backend.fingerprint import fingerprint
+from .._problem.problem import Problem
+
+T = TypeVar("T")
+
+
+class Behaviour:
+    """The trace of a method's first generation on a problem."""
+
+    def __init__(self, method: Any, problem: Problem, x0: Any, if_failed: Any):
+        method = _noted(method, None)
+        try:
+            # A new function each time, of which JAX remembers nothing.
+            traced = jax.make_jaxpr(functools.partial(_generation))(method, problem, x0)
+            self._kinds, self._program = traced.in_avals, fingerprint(traced)
+        except Exception:  # a real fault shows when it runs
+            self._kinds, self._program = None, if_failed
+
+    def __eq__(self, other: Any) -> bool:
+        if not isinstance(other, Behaviour):
+            return False
+        # `jit` tells other shapes apart itself, and a tree of `vmap`'s axes has to match.
+        is_open = None in (self._program, other._program)
+        differ = self._kinds and other._kinds and self._kinds != other._kinds
+        return bool(is_open or differ) or self._program == other._program
+
+    def __hash__(self) -> int:
+        return 0
+
+
+def behaviour_of(method: Any) -> Behaviour | None:
+    """Where JAX takes a method apart on its own, as for a user's `jit`, any problem has to do."""
+    if "_behaviour" in vars(method) or not _has_users_code(method) or is_eager():
+        return vars(method).get("_behaviour")
+    return Behaviour(method, Problem(None, [0, 0], [1, 1]), None, if_failed=None)
+
+
+def as_it_is_now(method: T, problem: Problem, x0: Any) -> T:
+    """Give a method that shares a program only with those that treat `problem` just as it does."""
+
+    def noted(part: Any) -> Any:
+        if not _has_users_code(part) or is_eager():
+            return part
+        part = _noted(part, Behaviour(part, problem, x0, if_failed=object()))
+        return jax.tree.map(lambda leaf: leaf, part)  # so that the methods within it keep theirs
+
+    return jax.tree.map(noted, method, is_leaf=_has_users_code)
+
+
+def _has_users_code(node: Any) -> bool:
+    if not hasattr(type(node), "_behaviour"):
+        return False
+    is_ours = type(node).__module__.startswith("pss_jax.")
+    return not is_ours or callable(getattr(node, "sampler", None))
+
+
+def _noted(method: T, behaviour: Behaviour | None) -> T:
+    method = copy.copy(method)
+    vars(method).update(_behaviour=behaviour)
+    return method
+
+
+def _generation(method: Any, problem: Problem, x0: Any) -> Any:
+    """Call every hook."""
+    state = method.init(jax.random.key(0, impl="threefry2x32"), problem, x0)
+    space, rows = state.space, method.population
+    told, outputs = {}, 1 if space.residuals is None else space.residuals or 1
+    values = jnp.zeros(rows if space.residuals is None else (rows, outputs))
+    if space.constrained:
+        counts = space.counts or (1, 1)
+        told["inequalities"], told["equalities"] = (jnp.zeros((rows, n)) for n in counts)
+        outputs += sum(counts)
+    if space.gradient:
+        told["slopes"] = jnp.zeros((rows, outputs, space.size))
+    after = method.tell(state, method.ask(state), values, **told)
+    return after, method.region(after), method.converged(after, 1.0), method._findings(after)
