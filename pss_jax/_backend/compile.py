@@ -59,7 +59,7 @@ def call(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning(), **
     lambda. This one keeps the last few.
     """
     if is_eager():
-        return function(*jax.tree.map(jnp.asarray, args), **static)
+        return function(*jax.tree.map(_as_argument, args), **static)
     leaves, structure = jax.tree.flatten(args)
     if not at_top_level():
         return _jit(function, structure, None, **static)(*leaves)
@@ -71,6 +71,10 @@ def call(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning(), **
         require_bytes({SMALLER_SEARCH: sum(Memory.of(compiled))}, device=device)
         known[key] = compiled
     return program(*leaves)
+
+
+def _as_argument(leaf: Any) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
 
 
 class Memory(NamedTuple):

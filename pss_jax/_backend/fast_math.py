@@ -2,6 +2,9 @@
 
 Each is swapped for a twin primitive that differs only in how it is lowered for a CPU. Lowering
 comes after every `vmap`, so it sees all runs and candidates as one array.
+
+`checkify` knows only JAX's own primitives. So the original stays beside its twin with a result
+that nothing reads, and the compiler drops it.
 """
 
 import functools
@@ -11,12 +14,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 from . import elementary
 from .meshes import is_sharded
-from .term_sums import with_term_sums
+from .term_sums import step_by_step, term_sum_p, with_term_sums
 from .transforms import own_kernel
 
 _SIMPLE_EXPONENTS = -1, 0, 0.5, 1, 2  # which XLA turns into plain arithmetic itself
@@ -29,22 +32,17 @@ _CALLS |= {"custom_jvp_call", "custom_vjp_call", "term_sum"}
 
 def rewrite(jaxpr: Jaxpr, fast: bool) -> Jaxpr:
     """Put the twins in, or take them out, throughout a jaxpr and all that it calls."""
+    jaxpr = _throughout(_without_originals, jaxpr)
     small = list(_small_calls(jaxpr))
     spared = set(map(id, small)) if len(small) > _MOST_SMALL_CALLS else set()
 
-    def within(value: Any) -> Any:
-        if isinstance(value, Jaxpr):
-            made_by = {id(e.outvars[0]): e for e in value.eqns if e.outvars}
-            value = value.replace(eqns=[swapped(equation, made_by) for equation in value.eqns])
-            return with_term_sums(value, (lax.reduce_sum_p, _TWINS[lax.reduce_sum_p]))
-        if isinstance(value, ClosedJaxpr):
-            return value.replace(jaxpr=within(value.jaxpr))
-        return tuple(map(within, value)) if type(value) is tuple else value
+    def with_twins(jaxpr: Jaxpr) -> Jaxpr:
+        made_by = {id(e.outvars[0]): e for e in jaxpr.eqns if e.outvars}
+        jaxpr = jaxpr.replace(eqns=[swapped(equation, made_by) for equation in jaxpr.eqns])
+        return with_term_sums(jaxpr, (lax.reduce_sum_p, _TWINS[lax.reduce_sum_p]))
 
     def swapped(equation: JaxprEqn, made_by: dict[int, JaxprEqn]) -> JaxprEqn:
         primitive = equation.primitive
-        if primitive.name in _CALLS:
-            return equation.replace(params={k: within(v) for k, v in equation.params.items()})
         if not fast:
             return equation.replace(primitive=_ORIGINALS.get(primitive, primitive))
         if primitive is lax.reduce_sum_p and not _joins_arrays(made_by.get(id(equation.invars[0]))):
@@ -55,7 +53,49 @@ def rewrite(jaxpr: Jaxpr, fast: bool) -> Jaxpr:
             return equation.replace(primitive=_TWINS[primitive])
         return equation
 
-    return within(jaxpr)
+    return _throughout(_with_originals, _throughout(with_twins, jaxpr), _CALLS - {"term_sum"})
+
+
+def _throughout(change: Callable[[Jaxpr], Jaxpr], value: Any, calls: set[str] = _CALLS) -> Any:
+    """Change a jaxpr and those that it calls, the innermost first."""
+    within = functools.partial(_throughout, change, calls=calls)
+
+    def opened(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive.name not in calls:
+            return equation
+        return equation.replace(params={k: within(v) for k, v in equation.params.items()})
+
+    if isinstance(value, Jaxpr):
+        return change(value.replace(eqns=list(map(opened, value.eqns))))
+    if isinstance(value, ClosedJaxpr):
+        return value.replace(jaxpr=within(value.jaxpr))
+    return tuple(map(within, value)) if type(value) is tuple else value
+
+
+def _with_originals(jaxpr: Jaxpr) -> Jaxpr:
+    equations = []
+    for equation in jaxpr.eqns:
+        unread = equation.replace(outvars=[Var(result.aval) for result in equation.outvars])
+        if equation.primitive in _ORIGINALS:
+            equations.append(unread.replace(primitive=_ORIGINALS[equation.primitive]))
+        elif equation.primitive is term_sum_p:
+            plain = functools.partial(step_by_step, terms=rewrite(equation.params["terms"], False))
+            (call,) = jax.make_jaxpr(jax.jit(plain))(*(a.aval for a in equation.invars)).eqns
+            equations.append(unread.replace(primitive=call.primitive, params=call.params))
+        equations.append(equation)
+    return jaxpr.replace(eqns=equations)
+
+
+def _without_originals(jaxpr: Jaxpr) -> Jaxpr:
+    """Drop those of an earlier rewrite, such as an inner search's."""
+    pairs = zip(jaxpr.eqns, [*jaxpr.eqns[1:], None], strict=False)
+    read = set(map(id, [*jaxpr.outvars, *(atom for e in jaxpr.eqns for atom in e.invars)]))
+
+    def is_original(equation: JaxprEqn, twin: JaxprEqn | None) -> bool:
+        has_twin = twin is not None and twin.primitive in (*_ORIGINALS, term_sum_p)
+        return has_twin and not equation.effects and read.isdisjoint(map(id, equation.outvars))
+
+    return jaxpr.replace(eqns=[e for e, following in pairs if not is_original(e, following)])
 
 
 def _small_calls(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

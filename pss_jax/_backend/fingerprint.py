@@ -81,7 +81,7 @@ def _of_custom_call(equation: JaxprEqn, jaxpr: Jaxpr, derivatives: int) -> Any:
     body = equation.params["call_jaxpr"]
     if not derivatives:
         return fingerprint(body)
-    inputs = [Var(atom.aval) for atom in equation.invars]
+    inputs: list[Any] = [Var(atom.aval) for atom in equation.invars]
     alone = Jaxpr(
         [],
         inputs,

@@ -14,7 +14,6 @@ from jax.extend.linear_util import WrappedFun
 
 _MOST_TO_READ = 4096  # numbers of a JAX array, which may lie on another device
 _VALUES = np.dtype, np.generic, range, jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef
-_VALUES += (types.BuiltinMethodType,)  # which compares by its name and its very object
 # These wrap functions anew in every trace, in objects and lists that nobody else can change.
 _WRAPPERS = "jax.", "equinox."
 
@@ -70,7 +69,7 @@ def _made_of(item: Any, within: tuple[int, ...] = ()) -> Any:
         return type(item), repr(item)
     if isinstance(item, jax.Array):
         return digest(item)
-    if isinstance(item, _VALUES):
+    if isinstance(item, (*_VALUES, types.BuiltinMethodType)):  # the last compares its very object
         return type(item), item
     if id(item) in within:
         return within.index(id(item))

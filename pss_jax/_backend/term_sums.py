@@ -99,14 +99,14 @@ def _evaluate(terms: Jaxpr, operands: Any, angles: list[Array] | None = None) ->
     return read(terms.outvars[0])
 
 
-def _step_by_step(*operands: Array, terms: Jaxpr) -> Array:
+def step_by_step(*operands: Array, terms: Jaxpr) -> Array:
     return jnp.sum(_evaluate(terms, operands), axis=-1)
 
 
 def _on_cpu(*operands: Array, terms: Jaxpr) -> Array:
     """A term whose angle is too large becomes NaN, so that only the sums need checking."""
     if any(is_sharded(jax.typeof(operand)) for operand in operands):
-        return _step_by_step(*operands, terms=terms)
+        return step_by_step(*operands, terms=terms)
 
     def flat(*operands: Array) -> Array:
         angles: list[Array] = []
@@ -116,7 +116,7 @@ def _on_cpu(*operands: Array, terms: Jaxpr) -> Array:
         return values
 
     def mended(sums: Array) -> Array:
-        return jnp.where(jnp.isnan(sums), _step_by_step(*operands, terms=terms), sums)
+        return jnp.where(jnp.isnan(sums), step_by_step(*operands, terms=terms), sums)
 
     shape = max((operand.shape for operand in operands), key=len)
     sums = jnp.sum(own_kernel(flat, *operands).reshape(shape), axis=-1)
@@ -127,23 +127,23 @@ def _batched(operands: Any, axes: Any, *, terms: Jaxpr) -> tuple[Array, int]:
     """It stays one primitive only while its arrays keep one shape, and its scalars stay scalars."""
     pairs = list(zip(operands, axes, strict=True))
     if any(x.ndim > 0 if axis is None else x.ndim == 1 for x, axis in pairs):
-        return jax.vmap(functools.partial(_step_by_step, terms=terms), tuple(axes))(*operands), 0
+        return jax.vmap(functools.partial(step_by_step, terms=terms), tuple(axes))(*operands), 0
     moved = (x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
     return term_sum_p.bind(*moved, terms=terms), 0
 
 
 def _jvp(primals: Any, tangents: Any, *, terms: Jaxpr) -> tuple[Array, Array]:
-    function = functools.partial(_step_by_step, terms=terms)
+    function = functools.partial(step_by_step, terms=terms)
     return jax.jvp(function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
 def _abstract(*kinds: Any, terms: Jaxpr) -> Any:
-    return jax.make_jaxpr(functools.partial(_step_by_step, terms=terms))(*kinds).out_avals[0]
+    return jax.make_jaxpr(functools.partial(step_by_step, terms=terms))(*kinds).out_avals[0]
 
 
-term_sum_p.def_impl(_step_by_step)
+term_sum_p.def_impl(step_by_step)
 term_sum_p.def_abstract_eval(_abstract)
 batching.primitive_batchers[term_sum_p] = _batched
 ad.primitive_jvps[term_sum_p] = _jvp
-mlir.register_lowering(term_sum_p, mlir.lower_fun(_step_by_step, multiple_results=False))
+mlir.register_lowering(term_sum_p, mlir.lower_fun(step_by_step, multiple_results=False))
 mlir.register_lowering(term_sum_p, mlir.lower_fun(_on_cpu, multiple_results=False), "cpu")

@@ -11,8 +11,10 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, subjaxprs
 
 from . import partition
 from .checks import is_traced
+from .compile import is_eager
 from .fast_math import rewrite
 from .fingerprint import Fingerprint, fingerprint
+from .key_order import in_order, key_order
 from .meshes import explicit_axes, explicitly_sharded, is_sharded
 from .pytree import pytree, static
 
@@ -27,6 +29,7 @@ class _Program:
     output: Any  # the structure of what it returns
     fingerprint: Fingerprint = dataclasses.field(repr=False)
     axes: tuple[str, ...]  # of the mesh, which were explicit when it was traced
+    original: Callable[..., Any] | None = dataclasses.field(compare=False, repr=False)
 
     @functools.cached_property
     def jaxpr(self) -> Jaxpr:
@@ -35,13 +38,18 @@ class _Program:
 
 @pytree
 class Traced(partition.Transparent):
-    """A function as it was when traced. Call it with arguments of the same leaves."""
+    """A function as it was when traced. Call it with arguments of the same leaves.
+
+    Under `jax.disable_jit` it calls the function itself, which then sees real values.
+    """
 
     program: _Program = static()
     constants: list[Any]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         inputs = jax.tree.leaves((self.constants, partition.pack((args, kwargs))))
+        if is_eager() and self.program.original is not None:
+            return self.program.original(*inputs)
         jaxpr = self.program.jaxpr
         evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
         outputs = explicitly_sharded(evaluate, self.program.axes, jaxpr.invars, inputs)
@@ -74,18 +82,27 @@ def trace(
     only if they also agree in so many orders of `derivatives`.
     """
     packed = partition.pack(function), partition.pack((args, kwargs or {}))
-    leaves, structure = jax.tree.flatten(packed)
+    (leaves, structure), order = jax.tree.flatten(packed), key_order(args)
 
     def flat(*leaves: Any) -> Any:  # a new function each time, of which JAX remembers nothing
         function, (args, kwargs) = partition.unpack(jax.tree.unflatten(structure, leaves))
-        return function(*args, **kwargs)
+        return function(*in_order(order, args), **kwargs)
 
     closed, output = jax.make_jaxpr(flat, return_shape=True)(*leaves)
     jaxpr, numbers = _lift_constants(closed.jaxpr)
     constants = list(map(_detached, [*closed.consts, *numbers]))
     own = partition.detached(jax.tree.leaves(packed[0]))
-    mark = fingerprint(jaxpr, derivatives)
-    program = _Program(jaxpr, fast_math, jax.tree.structure(output), mark, explicit_axes())
+    outputs, mark = jax.tree.structure(output), fingerprint(jaxpr, derivatives)
+
+    def original(*inputs: Any) -> Any:
+        # Under a transformation, what the function closes over may have been exchanged.
+        if any(is_traced(old) and old is not new for old, new in zip(constants, inputs)):  # noqa: B905
+            return jax.tree.unflatten(outputs, jax.core.eval_jaxpr(jaxpr, (), *inputs))
+        return flat(*inputs[len(constants) :])
+
+    program = _Program(
+        jaxpr, fast_math, outputs, mark, explicit_axes(), original if is_eager() else None
+    )
     return Traced(program, constants + own)
 
 

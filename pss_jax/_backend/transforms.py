@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .checks import is_traced
+from .compile import is_eager
 
 T = TypeVar("T")
 
@@ -139,9 +140,15 @@ def vary_like(tree: T, *others: Any) -> T:
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(union - axes(leaf)), to="varying"), tree)
 
 
+def _unbatched(value: Any) -> Any:
+    return _unbatched(value.val) if hasattr(value, "batch_dim") else value
+
+
 def without_gradient(function: Callable[[], T]) -> T:
     """Call `function` so that it is never differentiated, even through what it closes over."""
     program, output = jax.make_jaxpr(function, return_shape=True)()
+    if is_eager() and not any(map(is_traced, map(_unbatched, program.consts))):
+        return function()  # on real values, as there is nothing to differentiate
     constants = [lax.stop_gradient(c) if is_traced(c) else c for c in program.consts]
     return jax.tree.unflatten(
         jax.tree.structure(output), jax.core.eval_jaxpr(program.jaxpr, constants)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.checks import unknown, whole
+from .._backend.key_order import in_order
 from .._methods.method import Method
 from .._problem.bounds import as_arrays
 from .._problem.layout import Layout, Named
@@ -250,7 +251,9 @@ def _layout(problem: Problem) -> Layout | None:
     if isinstance(problem.lower, np.ndarray) and problem.lower.ndim == 1:
         return None
     structure = jax.tree.structure(problem.lower)
-    return layout._replace(unflatten=functools.partial(jax.tree.unflatten, structure))
+    unflatten = functools.partial(jax.tree.unflatten, structure)
+    as_written = functools.partial(in_order, problem.key_order)
+    return layout._replace(unflatten=unflatten, as_written=as_written)
 
 
 def read_seed(seed: Any) -> Array:

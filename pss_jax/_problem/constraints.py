@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.key_order import in_order
 from .outputs import read_constraint
 
 
@@ -17,6 +18,7 @@ class Counts(NamedTuple):
 
 def constraint_values(problem: Any, x: Any) -> tuple[Array, Array]:
     """Evaluate the inequalities and the equalities at one point, as two flat arrays."""
+    x = in_order(problem.key_order, x)
     inequalities, equalities = (
         read_constraint(jax.tree.leaves(None if f is None else f(x, *problem.args)), jnp)
         for f in (problem.constraints, problem.equalities)

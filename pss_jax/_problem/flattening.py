@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.identity import Interchangeable, digest
+from .._backend.key_order import KeyOrder, in_order, key_order
 from .._backend.partition import Transparent, detached, hidden, pack, unpack
 from .._backend.tracing import Traced, trace
 from .._backend.transforms import full_precision
@@ -30,7 +31,8 @@ def example_point(problem: Any) -> Any:
     lows, structure = jax.tree.flatten(problem.lower)
     is_index = Categories.checked(problem.categories).leaves(problem.lower)
     types = [np.int32 if flag else dtype for flag in is_index]
-    return jax.tree.unflatten(structure, map(jax.ShapeDtypeStruct, map(np.shape, lows), types))
+    x = jax.tree.unflatten(structure, map(jax.ShapeDtypeStruct, map(np.shape, lows), types))
+    return in_order(problem.key_order, x)
 
 
 def derivatives_used(problem: Any) -> int:
@@ -54,14 +56,16 @@ def traces(
 class _Behaviour:
     """What a problem's functions compute. Those that cannot be traced compare as objects."""
 
-    def __init__(self, parts: Any, x: Any, stochastic: bool, order: int):
-        self._inputs = parts, x, stochastic, order
+    def __init__(self, parts: Any, x: Any, stochastic: bool, order: int, of_args: KeyOrder):
+        self._inputs = parts, x, stochastic, order, of_args
         self._shapes = jax.tree.leaves((parts, x))
         self._objects = Interchangeable(hidden(parts))
         self._programs = None
         # Code for ask and tell need not be JAX; a real fault shows when it is called.
         with contextlib.suppress(Exception):
-            found = traces(unpack(parts), x, stochastic, fast_math=None, derivatives=order)
+            whole = unpack(parts)
+            whole["args"] = in_order(of_args, whole["args"])
+            found = traces(whole, x, stochastic, fast_math=None, derivatives=order)
             self._programs = [_described(traced) for _, traced in found]
 
     def renewed(self) -> "_Behaviour":
@@ -83,7 +87,7 @@ def _described(traced: Traced) -> tuple[Any, ...]:
     return traced.program, captured
 
 
-def abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
     if isinstance(leaf, jax.ShapeDtypeStruct):
         return leaf
     kind = jax.typeof(leaf)
@@ -96,8 +100,8 @@ def _behaviour(problem: Any, parts: dict[str, Any]) -> _Behaviour | None:
         return None
     if (known := vars(problem).get("_behaviour")) is None:
         order = max(derivatives_used(problem), 1)  # the caller may differentiate its solution
-        kinds = jax.tree.map(abstract, parts)
-        return _Behaviour(kinds, example_point(problem), problem.stochastic, order)
+        kinds, x = jax.tree.map(_abstract, parts), example_point(problem)
+        return _Behaviour(kinds, x, problem.stochastic, order, key_order(problem.args))
     # A rebuilt problem may hold batches or placeholders, so it keeps its first shapes.
     leaves = jax.tree.leaves((problem.lower, parts))
     within_jax = any(isinstance(leaf, jax.core.Tracer) or type(leaf) is object for leaf in leaves)
@@ -119,7 +123,8 @@ def register(cls: type[T]) -> type[T]:
             parts[name] = packed if value is unpacked else pack(value)
         behaviour = _behaviour(problem, parts)
         values = vars(problem) | (parts if behaviour is None else detached(parts))
-        return [values[name] for name in children], (behaviour, *(values[name] for name in fixed))
+        structure = behaviour, key_order(problem.args), *(values[name] for name in fixed)
+        return [values[name] for name in children], structure
 
     def flatten_with_keys(problem: Any) -> tuple[list[Any], Any]:
         values, structure = flatten(problem)
@@ -127,8 +132,10 @@ def register(cls: type[T]) -> type[T]:
 
     def unflatten(structure: Any, values: Any) -> T:
         problem = object.__new__(cls)
-        given = dict(zip(["_behaviour", *fixed, *children], (*structure, *values), strict=True))
+        names = ["_behaviour", "_order_of_args", *fixed, *children]
+        given = dict(zip(names, (*structure, *values), strict=True))
         rebuilt = {name: (unpack(given[name]), given[name]) for name in _PACKED}
+        rebuilt["args"] = in_order(given["_order_of_args"], rebuilt["args"][0]), given["args"]
         vars(problem).update(given, _rebuilt=rebuilt)
         vars(problem).update({name: unpacked for name, (unpacked, _) in rebuilt.items()})
         return problem

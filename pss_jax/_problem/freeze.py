@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from .._backend.key_order import in_order
 from .._backend.partition import detached, pack
 from .._backend.tracing import with_fast_math
 from .._backend.transforms import full_precision
@@ -18,7 +19,7 @@ def freeze(problem: Problem, x: Any = None) -> Problem:
     if x is None and jax.sharding.get_abstract_mesh().manual_axes:
         # Under `shard_map` the type of x is not known until the search makes one.
         return _traced_in_place(problem)
-    x = example_point(problem) if x is None else x
+    x = example_point(problem) if x is None else in_order(problem.key_order, x)
     options = {"fast_math": problem.fast_math, "derivatives": derivatives_used(problem)}
     try:
         functions = dict(traces(vars(problem), x, problem.stochastic, **options))

@@ -12,10 +12,11 @@ class Layout(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]  # of the leaves
     unflatten: Callable[[list[Any]], Any]
     categories: tuple[int, ...]  # the flat places of those that are a choice's index
+    as_written: Callable[[Any], Any] | None = None  # puts a dict's keys in the user's order
 
     def split(self, flat: Any) -> Any:
         """Give the last axis of `flat` the structure of the user's variables."""
-        return self._replace(categories=()).unravel(flat)
+        return self._replace(categories=(), as_written=None).unravel(flat)
 
     def unravel(self, flat: Any) -> Any:
         """Give it their types too. A single number comes out as a scalar."""
@@ -26,7 +27,8 @@ class Layout(NamedTuple):
             is_index = shape == () and start in self.categories
             leaves.append((leaf.astype(np.int32) if is_index else leaf)[()])
             start = end
-        return self.unflatten(leaves)
+        point = self.unflatten(leaves)
+        return point if self.as_written is None else self.as_written(point)
 
 
 @dataclasses.dataclass(frozen=True)

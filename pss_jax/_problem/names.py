@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._backend.checks import hint, is_traced
+from .._backend.key_order import KeyOrder, key_order
 
 
 class Categories(dict[Any, tuple[Any, ...]]):
@@ -71,6 +72,15 @@ class InOrder(dict[Any, Any]):
 
 def _like(lower: Any, entries: dict[Any, Any]) -> dict[Any, Any]:
     return InOrder(entries) if isinstance(lower, InOrder) else entries
+
+
+def written_order(lower: Any, names: Any, known: KeyOrder) -> KeyOrder:
+    """Give the order of each dict in the bounds. A copy's are sorted, so it brings what it knew."""
+    earlier = dict(known) | {"": names or ()}
+    return tuple(
+        (path, tuple(earlier[path]) if {*earlier.get(path, [])} == {*keys} != set() else keys)
+        for path, keys in sorted(key_order(lower), key=lambda entry: entry[0])
+    )
 
 
 def for_every_name(option: str, given: Any, lower: Any) -> Any:

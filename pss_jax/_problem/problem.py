@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from .._backend.checks import is_traced, number, unknown
+from .._backend.key_order import in_order
 from .._backend.pytree import static
 from . import bounds, evaluations, flattening
 from .constraints import constraint_values
-from .names import Categories
+from .names import Categories, written_order
 from .outputs import read_residuals
 from .weighing import LOSSES, Weighing
 
@@ -28,8 +29,8 @@ class Problem:
         objective: `objective(x, *args)` gives a scalar. It is any callable that JAX can trace,
             such as an Equinox module, or None for ask and tell.
         lower, upper: arrays, or pytrees of one structure, which is then that of `x`. A dict
-            reaches the functions with its keys sorted, as always in JAX. An infinite bound needs
-            `AdaptivePSS` and an `x0`.
+            reaches the functions in the order written. An infinite bound needs `AdaptivePSS` and
+            an `x0`.
         args: for the objective and the constraints. Their arrays and numbers are traced.
         step: grid spacing per variable, counted from `lower`; 0 for a continuous one.
         integer: marks variables that take the whole numbers between their bounds.
@@ -47,8 +48,8 @@ class Problem:
         least_squares: the objective gives residuals, and the sum of their squares is minimised.
         categories: a dict from a further variable's name to its choices, which have no order.
             The functions get the index of the choice, as an integer.
-        names: the keys of a dict of bounds, by default in the order written. The command reads
-            numbers in this order.
+        names: the keys of a dict of bounds, by default in the order written. The functions get
+            them in this order, and the command reads numbers in it.
         gradient: let `AdaptivePSS` use JAX's derivatives of the functions. A value with its
             derivatives counts as one evaluation.
         where: with `least_squares`, marks the residuals that count. The others may be NaN.
@@ -89,6 +90,7 @@ class Problem:
     f_scale: Any = None
     absolute_sigma: bool = static(default=False)
     likelihood: bool = static(default=False)
+    key_order: tuple[Any, ...] = static(default=(), repr=False)  # of each dict, which a copy keeps
     unbounded: bool = static(default=False, init=False)  # whether some bound is infinite
     constrained: bool = static(default=False, init=False)
 
@@ -113,6 +115,7 @@ class Problem:
             constrained=self.constraints is not None or self.equalities is not None,
             categories=categories or None,
             names=tuple(self.names) if self.names and {*self.names} == {*(names or ())} else names,
+            key_order=written_order(lower, self.names, self.key_order),
             args=self.args if isinstance(self.args, tuple) else (self.args,),
             equality_tolerance=number("equality_tolerance", self.equality_tolerance, 0),
             devices=None if self.devices is None else tuple(self.devices),
@@ -157,6 +160,7 @@ class Problem:
     def _output(self, x: Any, key: Array | None) -> Any:
         if self.objective is None:
             raise TypeError("this problem has no objective, so it serves ask and tell only")
+        x = in_order(self.key_order, x)
         if not self.stochastic:
             return self.objective(x, *self.args)
         if key is None:

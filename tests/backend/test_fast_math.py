@@ -9,6 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from jax.interpreters import partial_eval
 
 import pss_functions
 from helpers import KEY
@@ -102,7 +103,8 @@ def is_vectorised(text):
 
 
 def test_inner_programs_are_rewritten_and_keep_their_values_and_gradients():
-    program = str(jax.make_jaxpr(with_fast_math(nested))(np.ones(2)))
+    jaxpr = jax.make_jaxpr(with_fast_math(nested))(np.ones(2)).jaxpr
+    program = str(partial_eval.dce_jaxpr(jaxpr, True)[0])  # without what nothing reads
     assert not {"sin", "cos", "pow"} & {word.partition("[")[0] for word in program.split()}
     problem = Problem(nested, [-9, -9], [9, 9])
     result = jax.device_get(pss_run(KEY, problem, PSS(30, 3), record=Record(populations=True)))

@@ -328,3 +328,27 @@ def test_a_diffrax_solve_is_fitted():
         with compilations() as seen:
             assert fit(1.9) == pytest.approx(1.9, abs=1e-2)
     assert not seen
+
+
+def test_dicts_reach_the_functions_in_the_order_written():
+    def objective(p, data):
+        (width, inner, kind), (shift, weight) = p.values(), data.values()
+        z, a = inner[0].values()
+        return (width - shift) ** 2 + weight * (z - 2) ** 2 + (a - 3) ** 2 + kind.astype(float)
+
+    def constraint(p, data):
+        return next(iter(p.values())) - 0.5
+
+    lower, upper = ({"width": v, "inner": [{"z": v, "a": v}]} for v in (0, 5))
+    options = {"constraints": constraint, "categories": {"kind": ["x", "y"]}}
+    problem = Problem(objective, lower, upper, args=({"shift": 1.0, "by": 2.0},), **options)
+    method = PSS(30, 200, 0.8)
+    found = [
+        pss_run(KEY, problem, method),
+        jax.jit(pss_run)(KEY, problem, method),
+        minimize(jax.device_put(problem), method=method),
+    ]
+    for result in found:
+        np.testing.assert_allclose(jax.tree.leaves(result.x), [3, 2, 0, 0.5], atol=0.1)
+        assert problem(jax.device_put(result.x)) == pytest.approx(result.fun)
+        assert problem.violation(jax.device_put(result.x)) == 0
