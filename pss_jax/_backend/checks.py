@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 _MOST = 2**31 - 1  # counts are 32-bit, which every platform has
@@ -45,11 +46,13 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
     Args:
         name: what to call it in an error.
-        value: a number or an array. A traced one passes unchecked.
+        value: a number or an array. A traced one cannot be refused, so outside its range it
+            becomes NaN, and a run with a setting of NaN is no success.
         low, high: the range that is allowed, with its ends.
     """
     if is_traced(value):
-        return value
+        value = jnp.asarray(value) if _is_float(value) else jnp.asarray(value, float)
+        return jnp.where((low <= value) & (value <= high), value, jnp.nan)
     if type(value) is int and abs(value) > sys.float_info.max:
         raise ValueError(f"{name} is too large for a float")
     array = np.asarray(float(value) if type(value) is int else value)
@@ -58,6 +61,15 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     if not np.all((low <= array) & (array <= high)):
         raise ValueError(f"{name} must lie in [{low:g}, {high:g}], got {value}")
     return array if array.ndim else float(array)
+
+
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.floating)
+
+
+def has_nan(*trees: Any) -> Any:
+    floats = filter(_is_float, jax.tree.leaves(trees))
+    return jnp.any(jnp.array([False, *(jnp.any(jnp.isnan(leaf)) for leaf in floats)]))
 
 
 def unknown(kind: str, name: Any, choices: Iterable[str]) -> str:

@@ -38,7 +38,8 @@ def _noise_key(state: State, evaluation: Array) -> Array:
 def _key_numbers(numbers: Array, method: Method) -> Array:
     """Give the candidates of a generation one key, unless it repeats points to average them."""
     generation = numbers // method.population
-    return jnp.where(method._repeats(generation), numbers, generation * method.population)
+    repeats = (generation < 0) | method._repeats(generation)
+    return jnp.where(repeats, numbers, generation * method.population)
 
 
 def noise_words(state: State, problem: Problem, method: Method) -> Array | None:
@@ -46,7 +47,7 @@ def noise_words(state: State, problem: Problem, method: Method) -> Array | None:
     if not problem.stochastic:
         return None
     numbers = state.best_evaluation[None]
-    if state.standard_error is not None:  # it is a mean itself; no evaluation has a negative number
+    if state.standard_error is not None:  # it is a mean itself; no candidate has a negative number
         numbers = -1 - lax.iota(jnp.int32, _KEYS_FOR_A_MEAN)
     elif problem.common_keys:
         numbers = _key_numbers(numbers, method)

@@ -11,6 +11,7 @@ from .._methods.adaptive.method import AdaptivePSS
 from .._methods.behaviour import as_it_is_now
 from .._methods.by_name import as_method
 from .._methods.method import Method
+from .._methods.pss import PSS
 from .._methods.sequential import Hybrid
 from .._problem.freeze import freeze
 from .._problem.problem import Problem
@@ -38,7 +39,7 @@ class Job(NamedTuple):
         if not isinstance(record, Record):
             example = "Record(populations=True)"
             raise TypeError(f"record must be a Record such as {example}, got {record!r}")
-        method = as_method(method)
+        method = _suited_to(problem) if method is None else as_method(method)
         if stop.tol is not None and not _has_restarts(method):
             message = f"{type(method).__name__} has no restarts, so tol cannot end its run"
             warnings.warn(f"{message}; use target or patience", stacklevel=3)
@@ -54,6 +55,13 @@ class Job(NamedTuple):
     def frozen(self) -> "Job":
         """Give the job as it is now, whatever its owner changes later."""
         return Job(freeze(self.problem), *detached(self[1:]))
+
+
+def _suited_to(problem: Problem) -> Method:
+    """Keep the paper's method for the problems that the paper treats."""
+    is_fit = problem.least_squares or problem.likelihood
+    has_more = problem.equalities is not None or problem.gradient or problem.unbounded
+    return AdaptivePSS(PSS().evaluations) if is_fit or problem.stochastic or has_more else PSS()
 
 
 def _has_restarts(method: Method) -> bool:

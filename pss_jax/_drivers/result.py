@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
-from .._methods.method import Method
 from .._methods.state import Findings, Optima, State
 from .._problem.space import Space
 from .stopping import Status, verdict
@@ -49,6 +48,7 @@ class Result:
         success: whether it is feasible, with a finite value, in sound bounds; shape ().
         status: a `Status`, as an integer of shape ().
         nfev: evaluations used, shape ().
+        nnan: how many of them gave NaN, in the objective or a constraint.
         nit: generations after the first, shape ().
         history: the best point's value after each generation, shape (g,), so it can worsen until
             a point is feasible. After an early stop it stays level.
@@ -60,11 +60,11 @@ class Result:
         inequalities: the values of `constraints` at `x`, flattened to shape (m,), or None.
         equalities: those of `equalities`, likewise.
         maximize: whether a larger `fun` is better.
-        standard_error: of `fun`, when `AdaptivePSS` solves a stochastic problem; else None. `x` is
-            then the point expected to be best, and `fun` the mean of fresh evaluations there. It
-            is NaN if the run was too short for any.
+        standard_error: of `fun` for a stochastic problem; else None. `fun` is then the mean of
+            fresh evaluations at `x`. It is NaN if the run was too short for any.
         failure_rate: likewise, the share of those evaluations that gave NaN or infinity. `fun` is
             the mean of the others.
+        halves: likewise, the mean and its standard error for each half of them, shape (2, 2).
         x_error: with `least_squares` or `likelihood`, the standard errors, shaped like `x`. It is
             infinite where the data do not determine the variable, and NaN where that is on a bound,
             fixed or stepped. None above 200 variables, or if the residuals are stochastic or JAX
@@ -97,19 +97,26 @@ class Result:
     optima: Optima | None = None
     covariance: Array | None = None
     failure_rate: Array | None = None
+    nnan: Array | None = None
+    halves: Array | None = None
 
     @classmethod
     def of(
-        cls, state: State, reason: Array, findings: Findings, method: Method, **fields: Any
+        cls, state: State, reason: Array, findings: Findings, job: Any, **fields: Any
     ) -> "Result":
-        status, success = verdict(state, reason, findings)
+        settings = job.method, job.stop, job.problem.equality_tolerance, job.problem.f_scale
+        status, success = verdict(state, reason, findings, settings)
+        if (sample := findings.sample) is not None:
+            means = -sample.halves.mean if state.space.maximize else sample.halves.mean
+            fields["halves"] = jnp.stack([means, sample.halves.standard_error(sample.jump)], -1)
+            fields["failure_rate"] = sample.whole.failure_rate
+        fields.setdefault("nfev", state.generation * job.method.population)
         return cls(
             x=state.x,
             fun=state.fun,
             violation=state.violation,
             success=success,
             status=status,
-            nfev=state.generation * method.population,
             nit=state.generation - 1,
             inequalities=state.inequalities,
             equalities=state.equalities,
@@ -117,7 +124,6 @@ class Result:
             standard_error=state.standard_error,
             locally_optimal=findings.locally_optimal & success,
             optima=findings.optima and _for_users(findings.optima, state.space),
-            failure_rate=findings.failure_rate,
             **fields,
         )
 
@@ -128,6 +134,7 @@ class Result:
             return f"Result({vars(self)})"
         lines = {"status": _statuses(self.status), "success": _brief(self.success)}
         shown = ["fun", "standard_error", "x", "x_error", "locally_optimal", "nfev", "nit"]
+        shown[6:6] = ["nnan"] * bool(np.any(self.nnan))
         shown[4:4] = ["violation"] * bool(np.any(self.violation)) + ["inequalities", "equalities"]
         for name in (*shown, *_LONG):
             if (value := getattr(self, name)) is not None:
@@ -139,6 +146,8 @@ class Result:
         """Drop the axis of runs, keeping the best run of a sweep, or of each of its items.
 
         A success beats a failure, then the smaller violation wins, and then the better value.
+        The best of many noisy means is a lucky one. So half of each run's fresh draws choose the
+        winner, and its `fun` and `standard_error` are those of the other half.
         """
         if not jnp.ndim(self.fun):
             return self
@@ -192,9 +201,26 @@ def _shape(array: Any) -> str:
     return f"shape {np.shape(array)}"
 
 
+def _halved(result: Result) -> tuple[Array, Result]:
+    """Give the values by which to choose among noisy runs, and the result that is to be reported.
+
+    A run with too few draws to split has only a lucky value, so it comes last.
+    """
+    assert result.halves is not None and result.standard_error is not None
+    means, errors = jnp.unstack(result.halves, axis=-1)
+    split = ~jnp.any(jnp.isnan(errors), axis=-1)
+    fun = result.fun + jnp.where(split, means[..., 1] - lax.stop_gradient(result.fun), 0)
+    error = jnp.where(split, errors[..., 1], jnp.nan)
+    value = jnp.where(split, means[..., 0], -jnp.inf if result.maximize else jnp.inf)
+    return value, dataclasses.replace(result, fun=fun, standard_error=error)
+
+
 @jax.jit
 def _best_run(result: Result) -> Result:
-    value = -result.fun if result.maximize else result.fun
+    value = result.fun
+    if result.halves is not None and value.shape[-1] > 1:
+        value, result = _halved(result)
+    value = -value if result.maximize else value
     winner = jnp.lexsort((value, result.violation, ~result.success), axis=-1)[..., 0]
     axis = winner.ndim
 

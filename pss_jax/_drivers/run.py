@@ -10,7 +10,9 @@ from .._backend.hardware import device_for
 from .._backend.meshes import automatically_sharded
 from .._backend.transforms import without_gradient
 from .._methods.behaviour import as_it_is_now
+from .._methods.by_name import as_method
 from .._methods.method import Method
+from .._methods.moving import within_bounds_of
 from .._methods.pss import PSS
 from .._methods.state import State
 from .._problem.freeze import freeze
@@ -18,7 +20,7 @@ from .._problem.problem import Problem
 from .capacity import require_room_for_results
 from .derivatives.attach import differentiable_result, differentiable_state
 from .evaluate import evaluator, noise_words
-from .generations import generations
+from .generations import generations, with_estimate
 from .job import Job
 from .result import Record, Result
 from .stopping import StopRules
@@ -30,7 +32,8 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
 
     Args:
         state: from `method.init`, or from the step before.
-        problem: what to optimise.
+        problem: what to optimise. Its bounds may differ from the last step's, and are obeyed. If
+            its values have changed, go on from `method.init(key, problem, x0=state)`.
         method: the one that made `state`.
 
     >>> import jax, jax.numpy as jnp
@@ -39,8 +42,7 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
     >>> int(state.generation)
     1
     """
-    problem = freeze(problem)
-
+    problem, method = freeze(problem), as_method(method)
     if at_top_level():
         return _step(state, problem, method)
     method = as_it_is_now(method, problem, state.x if problem.unbounded else None)
@@ -50,13 +52,15 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
 
 @automatically_sharded
 def _step(state: State, problem: Problem, method: Method) -> State:
-    return method._tell(state, evaluator(problem, method)(state, method._candidates(state)))
+    state = within_bounds_of(problem, state)
+    state = state.replace(memory=method._moved(state))
+    return method._tell(state, evaluator(problem, method)(state, method._asked(state)))
 
 
 def pss_run(
     key: Array,
     problem: Problem,
-    method: Method | str = PSS(),
+    method: Method | str | None = None,
     *,
     x0: Any = None,
     target: Any = None,
@@ -74,6 +78,8 @@ def pss_run(
         key: a JAX key.
         problem: what to optimise.
         method: how, and for how long. A name, such as "AdaptivePSS", has its default settings.
+            By default it is `PSS()`, or with as many evaluations `AdaptivePSS` for equalities,
+            fits, noise, gradients and infinite bounds.
         x0: one point, or several along a leading axis, to evaluate first.
         target: stop at a feasible value this good.
         patience: stop after this many generations without an improvement.
@@ -100,8 +106,11 @@ def run(key: Array, job: Job) -> tuple[Result, Array | None]:
     """Search. Also give the `noise_words` that the derivative of a stochastic problem needs."""
     problem, method = job.problem, job.method
     state, evaluate = method.init(key, problem, job.x0), evaluator(problem, method)
-    (_, end, reason, findings), rows = generations(state, job, evaluate, method.iterations + 1)
+    progress, rows = generations(state, job, evaluate, method.iterations + 1)
+    (_, end, reason, findings, tally), rows = with_estimate(progress, rows, job, evaluate)
+    extra = 0 if tally.extra is None else tally.extra
+    rows |= {"nfev": end.generation * method.population + extra, "nnan": tally.nans}
     if problem.least_squares or problem.likelihood:
         reason, errors = uncertainty(end, problem, reason)
         rows |= errors
-    return Result.of(end, reason, findings, method, **rows), noise_words(end, problem, method)
+    return Result.of(end, reason, findings, job, **rows), noise_words(end, problem, method)

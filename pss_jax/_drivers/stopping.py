@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.checks import is_traced, number, whole
+from .._backend.checks import has_nan, is_traced, number, whole
 from .._backend.linalg import finite
 from .._methods.method import Method
 from .._methods.state import Findings, State
@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
         INFEASIBLE: no point met the constraints.
         NOT_FINITE: the best value is not finite.
         UNBOUNDED: the best point ran off toward an infinite bound.
+        BAD_SETTING: a traced setting, such as `alpha`, was out of its range.
         BAD_BOUNDS: the bounds were traced, and make no box.
         TOO_FEW_POINTS: a fit has fewer data points that count than variables.
         UNDERFLOW: a fit's residuals are too small to square.
@@ -44,6 +45,7 @@ class Status(enum.IntEnum):
     TOO_FEW_POINTS = 10
     UNDERFLOW = 11
     INTERRUPTED = 12
+    BAD_SETTING = 13
 
 
 _STANDARD_ERRORS = 3  # by which a noisy mean must beat the target
@@ -65,9 +67,10 @@ class StopRules(NamedTuple):
 
     @classmethod
     def checked(cls, target: Any, patience: Any, tol: Any) -> "StopRules":
+        check_patience: Any = number if is_traced(patience) else whole
         return cls(
             None if target is None else number("target", target),
-            patience if patience is None or is_traced(patience) else whole("patience", patience, 1),
+            None if patience is None else check_patience("patience", patience, 1),
             None if tol is None else number("tol", tol, 0),
         )
 
@@ -79,31 +82,38 @@ class StopRules(NamedTuple):
         """Give the `Status` of the rule that holds, or 0 while none does."""
         reason = jnp.zeros((), jnp.int32)
         if self.patience is not None:
-            stalled = state.stalled >= jnp.asarray(self.patience).astype(jnp.int32)
+            stalled = state.stalled.astype(float) >= jnp.asarray(self.patience, float)
             reason = jnp.where(stalled, Status.STALLED.value, reason)
         if self.tol is not None:
             reason = jnp.where(method.converged(state, self.tol), Status.CONVERGED.value, reason)
-        if self.target is not None:
-            goal = jnp.asarray(-self.target if state.space.maximize else self.target, float)
-            doubt = (
-                0
-                if state.standard_error is None
-                else _STANDARD_ERRORS * finite(state.standard_error)
-            )
-            reached = (state.best.value + doubt <= goal) & (state.violation == 0)
-            reason = jnp.where(reached, Status.TARGET_REACHED.value, reason)
         # A search that has found nothing yet has nothing to stop at.
         found = state.best.informative
         if state.standard_error is not None:
             found &= ~jnp.isnan(state.standard_error)
-        return jnp.where(found, reason, 0)
+        return self.with_target(state, jnp.where(found, reason, 0))
+
+    def with_target(self, state: State, reason: Any) -> Array:
+        """Give `TARGET_REACHED` in place of the `reason` if that is sure. One draw is no proof."""
+        error = state.standard_error
+        if self.target is None or (state.space.noisy and error is None):
+            return reason
+        if error is None:
+            reached = self.meets_target(state)
+        else:
+            reached = self.meets_target(state, _STANDARD_ERRORS * finite(error)) & ~jnp.isnan(error)
+        return jnp.where(reached, Status.TARGET_REACHED.value, reason)
+
+    def meets_target(self, state: State, margin: Any = 0) -> Array:
+        goal = jnp.asarray(-self.target if state.space.maximize else self.target, float)
+        return (state.best.value + margin <= goal) & (state.violation == 0) & state.best.informative
 
 
-def verdict(state: State, reason: Array, findings: Findings) -> tuple[Array, Array]:
+def verdict(state: State, reason: Array, findings: Findings, settings: Any) -> tuple[Array, Array]:
     """Give the status, with any failure in place of the reason, and whether it is a success."""
     falling = state.space.has_run_away(state.best.x, findings.locally_optimal)
     status = jnp.where(falling, Status.UNBOUNDED.value, reason)
     status = jnp.where(state.violation > 0, Status.INFEASIBLE.value, status)
     status = jnp.where(jnp.isfinite(state.fun), status, Status.NOT_FINITE.value)
+    status = jnp.where(has_nan(settings), Status.BAD_SETTING.value, status)
     status = jnp.where(state.space.valid, status, Status.BAD_BOUNDS.value)
     return status, jnp.stack([status == success.value for success in _SUCCESSES]).any()

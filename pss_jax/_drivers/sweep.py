@@ -21,7 +21,6 @@ from .._backend.random import check_key
 from .._backend.tracing import Traced
 from .._backend.transforms import without_gradient
 from .._methods.method import Method
-from .._methods.pss import PSS
 from .._problem.flattening import FUNCTIONS
 from .._problem.problem import Problem
 from . import same_sweep
@@ -39,7 +38,7 @@ from .sweep_file import Columns, SweepFile
 def sweep(
     key: Array,
     problem: Problem | Callable[[Any], Problem],
-    method: Method | str | Callable[[Any], Method] = PSS(),
+    method: Method | str | Callable[[Any], Method] | None = None,
     *,
     runs: int = 1,
     over: Any = None,
@@ -64,7 +63,7 @@ def sweep(
     Args:
         key: a JAX key.
         problem: what to optimise, or with `over` a function that makes it from one item.
-        method: how, or likewise a function of one item. Its sizes are the same for all.
+        method: as for `pss_run`, or likewise a function of one item, with the same sizes for all.
         runs: how many, for each item.
         over: the items, as a pytree of arrays with one leading axis. A copy stays on the host until
             its chunk is due. A function of one item is traced, as under `jax.vmap`.

@@ -24,8 +24,10 @@ from .._problem.outputs import read_residuals
 from .._problem.problem import Problem, size_of, weighing_of
 from .._problem.slopes import with_jacobian
 from .._problem.space import flat, layout_of
+from .._problem.tolerance import LOOSEST
 from .calls import Calls
 from .constraints import Constraint
+from .evaluator import APART
 from .points import as_rows
 
 # Arguments of `scipy.optimize.differential_evolution` that `minimize` lacks.
@@ -182,7 +184,7 @@ def read_calls(
         problem.objective,  # type: ignore[arg-type]
         problem.args,
         rules,
-        float(problem.equality_tolerance),
+        LOOSEST if problem.equality_tolerance is None else problem.equality_tolerance,
         settings,
         layout,
         weighing_of(problem) if problem.least_squares else None,
@@ -238,7 +240,7 @@ def _keys(key: Array, problem: Problem, method: Method) -> Callable[[int], Array
 
 def _common_key(key: Array, population: int, repeats: np.ndarray, number: int) -> Array:
     generation = number // population
-    is_repeat = generation < len(repeats) and repeats[generation]
+    is_repeat = number >= APART or (generation < len(repeats) and repeats[generation])
     return jax.random.fold_in(key, number if is_repeat else generation * population)
 
 

@@ -28,7 +28,7 @@ class Calls:
     objective: Callable[..., Any]
     args: tuple[Any, ...]
     constraints: list[Constraint]
-    tolerance: float  # of an equality
+    tolerance: Any  # of the equalities, which the search may tighten
     settings: dict[str, Any]  # of JAX's context managers, as the caller has them
     layout: Layout | None  # unless x is a plain vector
     weighing: Weighing | None  # if the objective gives residuals

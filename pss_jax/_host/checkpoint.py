@@ -1,5 +1,6 @@
 """Checkpoints: a search's state as plain arrays in an .npz file. docs/formats.md has the layout."""
 
+import dataclasses
 import os
 import re
 import zipfile
@@ -18,6 +19,7 @@ from .._methods.method import Method
 from .._methods.state import Optima, State
 from .._problem.constraints import Counts
 from .._problem.problem import Problem
+from .._problem.tolerance import LOOSEST
 from .migration import Arrays, migrated, population_in_version_1
 
 FORMAT_VERSION = 7
@@ -98,6 +100,7 @@ def read(
     fresh = _with_stored_counts(path, stored, fresh, stepping).replace(
         start=stored.get("state.start")
     )
+    fresh = _with_stored_tolerance(stored, fresh)
     expected = _named_leaves(fresh)
     found = {name: expected[name] for name in _OPTIONAL if name in expected}
     found |= _with_usable_memory(stored, expected)
@@ -151,6 +154,17 @@ def _with_stored_counts(path: Path, stored: Arrays, fresh: State, method: Method
     if fresh.space.counts != counts:
         raise mismatch(path, "it has {} inequalities and {} equalities".format(*counts))
     return fresh
+
+
+def _with_stored_tolerance(stored: Arrays, fresh: State) -> State:
+    """A run keeps the default tolerances that it began with. One number is of no size yet."""
+    found = stored.get("state.space.tolerance")
+    if found is None or not fresh.space.relative:
+        return fresh
+    loosest = found.dtype.type(LOOSEST)
+    if not (np.all(found <= loosest) if found.ndim else found == loosest):
+        return fresh
+    return fresh.replace(space=dataclasses.replace(fresh.space, tolerance=found))  # type: ignore[arg-type]
 
 
 def opened(path: Path) -> Arrays:

@@ -50,6 +50,11 @@ class Constraint(NamedTuple):
         return low, high, (~equal & (low > -np.inf), ~equal & (high < np.inf), equal)
 
 
+def right_hand_sides(rules: list[Constraint]) -> np.ndarray:
+    """List what the equalities are to equal. One number may stand for all of a function's."""
+    return np.concatenate([[], *(np.extract(rule.low == rule.high, rule.low) for rule in rules)])
+
+
 def read_constraints(given: Any) -> list[Constraint]:
     several = given if isinstance(given, list | tuple) else [] if given is None else [given]
     return [_of_dict(one) if isinstance(one, dict) else _of_object(one) for one in several]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,22 @@ SAMPLES = 3
 _TABLE_NAMES = "unfinished", "samples", "failures", "record"
 
 
+class Counts(NamedTuple):
+    skipped: int = 0  # candidates for which the objective was not called
+    failed: int = 0
+    nans: int = 0  # other evaluations that gave NaN
+    apart: int = 0  # evaluations of no candidate, such as those for a fit's errors
+
+    def plus(self, batch: Evaluations) -> "Counts":
+        failed = batch.failure != ""
+        nans = batch.gave_nan(np) & ~batch.skipped & ~failed
+        return self._replace(
+            skipped=self.skipped + int(batch.skipped.sum()),
+            failed=self.failed + int(failed.sum()),
+            nans=self.nans + int(nans.sum()),
+        )
+
+
 @dataclasses.dataclass
 class Log:
     """The tables are lists of batches, so that no step of a run takes longer as they grow."""
@@ -21,16 +37,15 @@ class Log:
     # Of whole generations:
     state: State
     generations: int = 0
-    skipped: int = 0  # candidates for which the objective was not called
-    failed: int = 0
+    _counts: Counts = dataclasses.field(default_factory=Counts)
     _history: list[float] = dataclasses.field(default_factory=list)
     _failures: list[Evaluations] = dataclasses.field(default_factory=list)
     _record: list[Evaluations] | None = None  # every candidate, if that was asked for
 
     unfinished: dict[int, Evaluations] = dataclasses.field(default_factory=dict)
-    apart: list[Evaluations] = dataclasses.field(default_factory=list)  # for a fit's errors
     samples: list[Evaluations] = dataclasses.field(default_factory=list)  # which resuming repeats
     compiled: bool = False
+    noisy: bool = False  # as the run has found out
     _shapes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def add(self, number: int, found: Evaluations) -> None:
@@ -44,18 +59,32 @@ class Log:
         if len(self.samples) < SAMPLES and math.isfinite(found.value):
             self.samples.append(found)
 
-    def advance(self, state: State, history: list[float], batch: Evaluations | None) -> None:
-        """Finish some generations. Ctrl-C finds that done whole, or not at all."""
-        skipped, failed = self.skipped, self.failed
-        if batch is not None:
-            failures = _failures_of(batch)
-            skipped, failed = skipped + int(batch.skipped.sum()), failed + len(failures.x)
-            self._failures += [failures] * bool(len(failures.x))
-            if self._record is not None:
-                self._record.append(_for_the_record(batch))
+    def advance(self, state: State, history: list[float], found: Evaluations | int) -> None:
+        """Finish some generations. Ctrl-C finds that done whole, or not at all.
+
+        Of those in a compiled program, all that is `found` is how many evaluations gave NaN.
+        """
+        if isinstance(found, int):
+            counts = self._counts._replace(nans=self._counts.nans + found)
+        else:
+            counts = self._kept(found)
         self._history += history
-        done = {"generations": len(self._history), "skipped": skipped, "failed": failed}
-        vars(self).update(done, state=state, unfinished={})
+        vars(self).update(
+            generations=len(self._history), _counts=counts, state=state, unfinished={}
+        )
+
+    def add_apart(self, found: list[Evaluations], after: int) -> None:
+        """Keep evaluations of no candidate. They take the number of the last one before."""
+        rows = [one._replace(residuals=None, slopes=None) for one in found]
+        counts = self._kept(Evaluations.stacked(rows)._replace(number=np.full(len(rows), after)))
+        self._counts = counts._replace(apart=counts.apart + len(rows))
+
+    def _kept(self, batch: Evaluations) -> Counts:
+        failures = _failures_of(batch)
+        self._failures += [failures] * bool(len(failures.x))
+        if self._record is not None:
+            self._record.append(_for_the_record(batch))
+        return self._counts.plus(batch)
 
     def keep_record(self) -> None:
         self._record = self._record or []
@@ -65,13 +94,17 @@ class Log:
         return self._record is not None
 
     @property
+    def apart(self) -> int:
+        return self._counts.apart
+
+    @property
     def history(self) -> list[float]:
         return self._history[: self.generations]
 
     @property
     def pending(self) -> list[Evaluations]:
-        """The evaluations beyond the whole generations, in order."""
-        return [self.unfinished[number] for number in sorted(self.unfinished)] + self.apart
+        """The evaluations of the generation under way, in order."""
+        return [self.unfinished[number] for number in sorted(self.unfinished)]
 
     def failures(self) -> Evaluations | None:
         return self._joined(self._failures, _failures_of)
@@ -80,9 +113,12 @@ class Log:
         return None if self._record is None else self._joined(self._record, _for_the_record)
 
     def batch(self) -> Evaluations:
-        """Stack the pending evaluations, with their numbers. Those apart have none."""
-        numbers = np.array(sorted(self.unfinished) + [-1] * len(self.apart))
-        return Evaluations.stacked(self.pending)._replace(number=numbers)
+        """Stack the pending evaluations, with their numbers."""
+        return Evaluations.stacked(self.pending)._replace(number=np.array(sorted(self.unfinished)))
+
+    def counts(self) -> Counts:
+        """Count the generation under way too."""
+        return self._counts.plus(self.batch()) if self.unfinished else self._counts
 
     def _joined(self, batches: list[Evaluations], kept_of: Any) -> Evaluations | None:
         if len(batches) > 1:
@@ -93,8 +129,8 @@ class Log:
 
     def stored(self) -> dict[str, Any]:
         """Give the arrays for a checkpoint. docs/formats.md describes them."""
-        names = "history", "skipped", "failed", "compiled"
-        arrays = {name: getattr(self, name) for name in names}
+        arrays = {name: getattr(self, name) for name in ("history", "compiled", "noisy")}
+        arrays |= self._counts._asdict()
         unfinished = self.batch() if self.unfinished else None
         samples = _brief(Evaluations.stacked(self.samples)) if self.samples else None
         tables = unfinished, samples, self.failures(), self.record()
@@ -107,7 +143,8 @@ class Log:
     def restored(cls, state: State, stored: dict[str, np.ndarray]) -> "Log":
         unfinished, samples, failures, record = (_as_table(stored, name) for name in _TABLE_NAMES)
         log = cls(state, len(stored["history"]), compiled=bool(stored["compiled"]))
-        log.skipped, log.failed = int(stored.get("skipped", 0)), int(stored.get("failed", 0))
+        log._counts = Counts(*(int(stored.get(name, 0)) for name in Counts._fields))
+        log.noisy = bool(stored.get("noisy"))
         log.unfinished = {int(one.number): one for one in _rows(unfinished)}
         log.samples, log._history = _rows(samples), stored["history"].tolist()
 
@@ -158,4 +195,4 @@ def _as_table(stored: dict[str, np.ndarray], name: str) -> Evaluations | None:
         return None
     if table.failure is not None:
         table = table._replace(failure=stored[f"{name}.causes"].astype(object)[table.failure])
-    return table if table.number is None else table.take(np.argsort(table.number))
+    return table if table.number is None else table.take(np.argsort(table.number, stable=True))

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from .._backend.checks import number
+from .._backend.checks import number, whole
 from .._backend.hardware import in_float64_on_cpu
 from .._drivers.capacity import require_memory_on_host
 from .._drivers.covariance import MOST_VARIABLES
@@ -119,12 +119,12 @@ def minimize(
         errors: measure a fit's errors by differences. `AdaptivePSS` leaves them a little of the
             budget, about 28 evaluations for each variable; other methods only if they stop early.
         maximize: seek the largest value.
-        noisy: `fun` gives another value each time. `AdaptivePSS` then returns the point with the
-            best mean, and as `fun` an estimate of that mean from fresh calls within the budget.
+        noisy: `fun` gives another value each time. The result's `fun` is then the mean of fresh
+            calls at `x`, within `max_evals`. A run that sees two values at one point sets this.
         keep_feasible: never call `fun` at a point that breaks an inequality. A SciPy constraint's
             own `keep_feasible` does so for the components that it marks.
-        equality_tolerance: how far an equality constraint may be missed: by default 1e-4, or a
-            `Problem`'s own.
+        equality_tolerance: how far an equality constraint may be missed: by default 1e-4 of
+            its size in the first generation, and at most 1e-4.
         target: stop at a feasible value this good.
         patience: stop after this many generations without an improvement.
         tol: stop once the restarts of `AdaptivePSS` keep ending this near the best value.
@@ -148,7 +148,7 @@ def minimize(
         `nit` and `history`; `violation` and `maxcv`, the sum and the largest of the constraints'
         violations; `inequalities` (≤ 0) and `equalities` (0) at `x`; `nfail`, the evaluations that
         timed out, crashed or raised at an infeasible point, and `failures`, the `x` and `cause` of
-        each; `standard_error`, that of a noisy `fun`; `failure_rate`, `locally_optimal`,
+        each; `nnan`, `standard_error`, `failure_rate`, `locally_optimal`,
         `optima`, `x_error` and `covariance`, as in a `Result`; `compiled`; and
         `evaluations`, if recorded.
 
@@ -166,7 +166,8 @@ def minimize(
     if integer is not None and integrality is not None:
         raise TypeError("integer and integrality are one argument; give only one of them")
     method = AdaptivePSS() if method is None else as_method(method)
-    method = method if max_evals is None else method.with_budget(max_evals)
+    cap = None if max_evals is None else whole("max_evals", max_evals, 1)
+    method = method if cap is None else method.with_budget(cap)
     stop = StopRules.checked(target, patience, tol)
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     may_stop_early = stop.can_stop or deadline < math.inf or callback is not None
@@ -222,7 +223,7 @@ def minimize(
             run_log = keeper.log(steps.begin(key, job), job, evaluator, any_seed=seed is None)
             if record_evaluations:
                 run_log.keep_record()
-            search = Search(job, evaluator, run_log, keeper.write_if_due)
+            search = Search(job, evaluator, run_log, keeper.write_if_due, cap)
             search.recall(earlier, keeper.resumes)
             result = _finished(search, keeper, notify, progress, error_bars)
     if may_compile and calls.returned_jax and not result.compiled and result.nfev >= _LONG_RUN:
@@ -260,6 +261,7 @@ def _finished(
             search.run(notify and stops, progress)
         finally:
             keeper.write()
+        search.estimate()
         fields, remark = error_bars.after(search) if error_bars else ({}, "")
         result = report.final(search)
     except BaseException as error:

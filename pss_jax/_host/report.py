@@ -72,7 +72,7 @@ def so_far(search: Search, state: State) -> Answer:
     if best.equalities is not None:
         misses.append(-best.equalities)
     maxcv = float(np.max(np.hstack([0.0, *misses]))) if misses else best.violation
-    skipped = log.skipped + sum(bool(one.skipped) for one in log.pending)
+    counts = log.counts()
     return Answer(
         x=search.calls.point(best.x),
         fun=best.value,
@@ -81,18 +81,20 @@ def so_far(search: Search, state: State) -> Answer:
         maxcv=best.violation if np.isnan(maxcv) else maxcv,
         inequalities=best.inequalities,
         equalities=best.equalities,
-        nfev=search.spent + len(log.apart) - skipped,
-        nfail=log.failed + sum(bool(one.failure) for one in log.pending),
+        nfev=search.spent + counts.apart - counts.skipped,
+        nfail=counts.failed,
+        nnan=counts.nans,
         nit=log.generations + bool(log.unfinished) - 1,
     )
 
 
 def final(search: Search) -> Answer:
     answer, log = so_far(search, search.end), search.log
-    result = steps.result(search.end, search.job, search.reason)
+    result = steps.result(search.end, search.job, search.reason, search.sample)
     status = Status(int(result.status))
     if status == Status.NOT_FINITE and 0 < answer.violation < np.inf:
         status = Status.INFEASIBLE  # where the objective was never called, or failed
+    history = log.history + [answer.fun] * bool(log.unfinished)
     answer.update(
         success=bool(result.success),
         status=status,
@@ -101,7 +103,7 @@ def final(search: Search) -> Answer:
         failure_rate=None if result.failure_rate is None else float(result.failure_rate),
         failures=_failures(search),
         maximize=result.maximize,
-        history=np.array(log.history + [answer.fun] * bool(log.unfinished)),
+        history=np.array(history if search.sample is None else [*history[:-1], answer.fun]),
         compiled=log.compiled,
         evaluations=_record(search),
         x_error=None,
@@ -112,7 +114,7 @@ def final(search: Search) -> Answer:
 
 
 def _sentences(search: Search, answer: Answer) -> Iterator[str]:
-    is_noisy, status = search.job.problem.stochastic, answer.status
+    is_noisy, status = search.is_noisy, answer.status
     if not search.spent and search.reason == Status.OUT_OF_TIME:
         yield "The time limit was reached before any evaluation had finished."
     else:
@@ -120,15 +122,19 @@ def _sentences(search: Search, answer: Answer) -> Iterator[str]:
     is_cut_short = status in (Status.FINISHED, Status.OUT_OF_TIME) and not answer.locally_optimal
     if is_cut_short and search.job.method._reads_evaluations and not is_noisy:
         yield "It ran out before a local descent had finished at x, which may still improve."
-    if search.repeats.differed and not is_noisy:
-        yield "The objective gave two values at one point, so fun may be only a lucky draw."
-        yield "Pass noisy=True to get the point with the best mean."
+    if search.log.noisy:
+        yield "The objective gave two values at one point, so it was taken to be noisy."
+        yield "With noisy=True, the search allows for that from the start."
+    has_estimate = answer.standard_error is not None and not np.isnan(answer.standard_error)
+    if is_noisy and np.isfinite(answer.fun) and not has_estimate:
+        yield "Too little was left for fresh draws at x, so fun may be only a lucky one."
     if answer.failure_rate:
         yield f"At x, {answer.failure_rate:.0%} of the draws failed; fun is the mean of the others."
     if answer.evaluations is not None and (lacking := answer.nfev - len(answer.evaluations.fun)):
         yield f"The record lacks the first {lacking:,} evaluations, from before it began."
     kinds = collections.Counter(failure.cause.partition(":")[0] for failure in answer.failures)
-    verbs = {"timeout": "timed out", "crash": "crashed"}
+    kinds["nan"] = answer.nnan
+    verbs = {"timeout": "timed out", "crash": "crashed", "nan": "gave NaN"}
     if counts := [f"{kinds[kind]:,} {verb}" for kind, verb in verbs.items() if kinds[kind]]:
         yield f"Of the evaluations, {' and '.join(counts)}."
 
@@ -152,6 +158,6 @@ def _record(search: Search) -> Record | None:
         return None
     if (rows := search.log.record()) is None:
         return Record(search.calls.point(np.zeros((0, search.end.space.size))), *np.zeros((3, 0)))
-    rows = rows.take(~rows.skipped)
+    rows = rows.take(~rows.skipped).with_violation(np.asarray(search.end.space.tolerance), np)
     constraints = np.zeros((len(rows.x), 0)) if rows.constraints is None else rows.constraints
     return Record(search.calls.point(rows.x), rows.value, constraints, rows.violation)

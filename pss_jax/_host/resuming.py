@@ -72,6 +72,8 @@ class Keeper:
         return self._log.generations, len(self._log.unfinished)
 
     def _resumed(self, path: Path, fresh: State, any_seed: bool) -> Log:
+        if self._stored.get("noisy") and not fresh.space.noisy:
+            fresh = steps.under_noise(fresh, self._job.method)
         state, stored = checkpoint.read(path, self._stored, fresh, self.method, self._job.method)
         if "history" not in stored:
             raise checkpoint.mismatch(path, "minimize did not write it")

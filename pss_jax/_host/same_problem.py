@@ -79,17 +79,19 @@ def change(log: Log, evaluator: Evaluator, population: int, is_mixed: bool) -> s
     names = list(_columns(references[0]))
     was, now = _table(references, names), _table(again, names)
     is_single = is_mixed or (calls.returned_jax and not calls.settings["enable_x64"])
-    rounding = _rounding(was, np.float32 if is_single else np.float64, is_mixed)
-    wrong = np.isfinite(was) & ~np.isclose(now, was, rtol=0, atol=rounding) & ~np.c_[lost]
+    slack = rounding(was, np.float32 if is_single else np.float64, is_mixed)
+    wrong = np.isfinite(was) & ~np.isclose(now, was, rtol=0, atol=slack) & ~np.c_[lost]
     if wrong.any():
         # A stochastic problem's keys follow these numbers, and may be one for each generation.
         numbers = range(population, _DRAWS * population, population)
         draws = [again[0], *evaluator.evaluate_all(x[[0] * len(numbers)], numbers)]
         mean, deviation = _noise(_table(draws, names))
-        if state.space.noisy:  # and if that seldom shows, only a change at every point counts
+        if (
+            state.space.noisy or log.noisy
+        ):  # and if that seldom shows, only a change at every point counts
             wrong[:, 0] = np.all(wrong[:, 0] & np.isfinite(now[:, 0]))
         is_noisy, now[0] = deviation > 0, mean
-        misses = abs(now - was) - rounding
+        misses = abs(now - was) - slack
         wrong[:, is_noisy] = False
         wrong[0] |= is_noisy & (misses[0] > _allowed(deviation, misses[1:], state))
     elif is_mixed:  # from now on, like is compared with like
@@ -132,7 +134,7 @@ def _table(rows: list[Evaluations], names: list[str]) -> np.ndarray:
     return np.array([[row.get(name, np.nan) for name in names] for row in known], float)
 
 
-def _rounding(values: np.ndarray, dtype: type, is_mixed: bool) -> np.ndarray:
+def rounding(values: np.ndarray, dtype: type, is_mixed: bool = False) -> np.ndarray:
     """Say by how much rounding may change each value. Each column has its own size."""
     eps, known = np.finfo(dtype).eps.item(), np.ma.masked_invalid(values)
     sizes, spread = np.ma.filled(abs(known), 0), np.ma.ptp(known, axis=0).filled(0)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.compile import QUICK_TO_COMPILE, call
+from .._drivers import noise
 from .._drivers.covariance import Variables
 from .._drivers.generations import generations
 from .._drivers.job import Job
@@ -16,10 +17,10 @@ from .._drivers.result import Result
 from .._drivers.stopping import StopRules
 from .._drivers.uncertainty import with_points_counted
 from .._methods import told
+from .._methods.estimate import Sample
 from .._methods.method import Method
-from .._methods.state import State
+from .._methods.state import Findings, State
 from .._problem.evaluations import Evaluations
-from .._problem.problem import Problem
 from .._problem.space import Space
 from .compiled import Program
 
@@ -56,20 +57,38 @@ def recall(state: State, method: Method, earlier: Evaluations) -> State:
     return _call(_recall, state, method, _for_jax(earlier, state.space))
 
 
-def stretch(state: State, job: Job, program: Program, until: int) -> tuple[State, list[float], int]:
-    """Go on to generation `until` in one program. Give the state, the history and the stop rule."""
+def with_tolerances(state: State, values: np.ndarray, sides: np.ndarray, crowded: bool) -> State:
+    answer = _call(
+        State.with_tolerances, state.replace(memory=None), values, sides, crowded=crowded
+    )
+    return answer.replace(memory=state.memory)
+
+
+def under_noise(state: State, method: Method) -> State:
+    return _call(_under_noise, state, method)
+
+
+def estimated(state: State, draws: np.ndarray, jump: float) -> tuple[State, Sample]:
+    outcome, sample = _call(noise.estimated, state.replace(memory=None), draws, jump)
+    return outcome.replace(memory=state.memory), sample
+
+
+def stretch(
+    state: State, job: Job, program: Program, until: int
+) -> tuple[State, list[float], int, int]:
+    """Go on to generation `until`. Give the state, the history, the stop rule and the NaNs."""
     space = state.space
     if space.residuals == 0 or (space.constrained and space.counts is None):
         rows = jax.ShapeDtypeStruct((1, space.size), float)
         state = _sized(state, job.method, jax.eval_shape(Program.__call__, program, rows))
-    end, history, reason = _call(_generations, state, job, program, np.int32(until))
+    end, history, reason, nans = _call(_generations, state, job, program, np.int32(until))
     done = int(end.generation) - int(state.generation)
-    return end, np.asarray(history)[:done].tolist(), int(reason)
+    return end, np.asarray(history)[:done].tolist(), int(reason), int(nans)
 
 
-def result(state: State, job: Job, reason: int) -> Result:
-    method = job.method._for_any_budget(state.space)
-    return jax.device_get(_call(_result, state, job.problem, method, np.int32(reason)))
+def result(state: State, job: Job, reason: int, sample: Sample | None) -> Result:
+    job = job._replace(method=job.method._for_any_budget(state.space), x0=None)
+    return jax.device_get(_call(_result, state, job, np.int32(reason), sample))
 
 
 def variables(state: State) -> Variables:
@@ -89,9 +108,13 @@ def _for_jax(batch: Evaluations, space: Space) -> Evaluations:
     )
 
 
-def _result(state: State, problem: Problem, method: Method, reason: Array) -> Result:
-    reason = with_points_counted(state, problem, reason)
-    return Result.of(state, reason, method._findings(state), method)
+def _result(state: State, job: Job, reason: Array, sample: Sample | None) -> Result:
+    findings = job.method._findings(state) if sample is None else Findings.of_noisy(sample)
+    return Result.of(state, with_points_counted(state, job.problem, reason), findings, job)
+
+
+def _under_noise(state: State, method: Method) -> State:
+    return method._under_noise(state)
 
 
 def _init(key: Array, job: Job) -> State:
@@ -120,6 +143,6 @@ def _tell_and_ask(
 
 def _generations(
     state: State, job: Job, program: Program, until: Array
-) -> tuple[State, Array, Array]:
+) -> tuple[State, Array, Array, Array]:
     end, rows = generations(state, job, lambda _, x: program(x), LONGEST_STRETCH, until)
-    return end.state, rows["history"], end.reason
+    return end.state, rows["history"], end.reason, end.tally.nans

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 from .._backend.checks import unknown
 from .adaptive.method import AdaptivePSS
 from .levy import LevyPSS
@@ -22,4 +24,8 @@ def as_method(method: Any) -> Method:
         raise ValueError(unknown("method", method, _KINDS))
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as PSS(), or its name, got {method!r}")
+    for part in jax.tree.leaves(method):
+        if isinstance(part, Method):
+            name = type(part).__name__
+            raise TypeError(f"decorate the class {name} with @pss_jax.extend.pytree, as any method")
     return method

@@ -14,7 +14,7 @@ from .._problem.points import Points, select
 from .._problem.space import Space
 from .method import Method
 from .sequential import Hybrid, agreeing, members
-from .state import State, unevaluated
+from .state import State, central
 
 
 class Island(NamedTuple):
@@ -67,7 +67,7 @@ class Islands(Hybrid):
 
     def start(self, space: Space) -> Any:
         zero = jnp.zeros((), jnp.int32)
-        return tuple(Island(unevaluated(space), zero, m.start(space)) for m in self.methods)
+        return tuple(Island(central(space), zero, m.start(space)) for m in self.methods)
 
     def region(self, state: State) -> tuple[Array, Array]:
         lows, highs = zip(*(method.region(own) for method, own in self._views(state)), strict=True)
@@ -99,6 +99,10 @@ class Islands(Hybrid):
 
     def _memories(self, state: State) -> Sequence[Any]:
         return [island.memory for island in state.memory]
+
+    def _with_memories(self, state: State, memories: Sequence[Any]) -> Any:
+        pairs = zip(state.memory, memories, strict=True)
+        return tuple(island._replace(memory=memory) for island, memory in pairs)
 
     def _views(self, state: State) -> list[tuple[Method, State]]:
         return [

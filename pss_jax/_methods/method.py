@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.checks import whole
+from .._backend.checks import is_traced, whole
 from .._backend.hardware import require_bytes
 from .._backend.random import Draws, stream_key
 from .._problem.evaluations import Evaluations
 from .._problem.points import Points, select
 from .._problem.problem import Problem
 from .._problem.space import Space, check_start
-from . import told
+from . import moving, told
 from .behaviour import Behaviour, behaviour_of
 from .matching import in_order_asked
-from .state import Findings, State, unevaluated
+from .state import Findings, State, central
 
 _MOST_EVALUATIONS = 2**31 - 1  # counts are 32-bit, which every platform has
 
@@ -99,6 +99,10 @@ class Method(abc.ABC):
         """Say whether a generation evaluates points several times, to average their noise."""
         return jnp.zeros_like(generation, bool)
 
+    def _under_noise(self, state: State) -> State:
+        """Go on with a search whose objective has turned out to be noisy."""
+        return state
+
     def __post_init__(self) -> None:
         vars(self).update(
             population=whole("population", self.population, 1),
@@ -115,19 +119,25 @@ class Method(abc.ABC):
         Args:
             key: a JAX key.
             problem: what to optimise. Its constraints are traced, to count them.
-            x0: one point, or several along a leading axis, to try first.
+            x0: one point, or several along a leading axis, to try first. Or the `State` of a
+                search on a problem that has since changed. The new one keeps the shape and the
+                step that it has learnt, and first evaluates its best point anew.
         """
         if getattr(problem, "unbounded", False) and not self._takes_infinite_bounds:
             raise ValueError(
                 f"{type(self).__name__} needs finite bounds; for infinite ones, give an x0 and"
                 " use AdaptivePSS()"
             )
+        begin = self._carried_over if isinstance(x0, State) else self._fresh
+        state = begin(key, problem, x0)
+        # With buffers of its own, it can be donated.
+        return state if is_traced(state) else jax.device_put(state, may_alias=False)
+
+    def _fresh(self, key: Array, problem: Problem, x0: Any) -> State:
         space, zero = Space.of(problem, x0), jnp.zeros((), jnp.int32)
         candidates = 2 * self.population * (space.size + 2) * space.dtype.itemsize
         require_bytes({"use a smaller population or batch, or fewer variables": candidates})
-        state = State(
-            stream_key(key), zero, space, unevaluated(space), zero, zero, self.start(space)
-        )
+        state = State(stream_key(key), zero, space, central(space), zero, zero, self.start(space))
         state = state.replace(best_constraints=_unknown_constraints(space))
         if x0 is not None:
             start = space.ravel(check_start(problem, x0), "x0")
@@ -136,7 +146,34 @@ class Method(abc.ABC):
                     f"x0 holds {len(start)} points, but the run has {self.evaluations} evaluations"
                 )
             state = state.replace(start=jax.vmap(space.allowed)(start))
-        return state.replace(exact=space.least) if space.is_rescaled else state
+        return state.replace(exact=space.decode(space.middle)) if space.is_rescaled else state
+
+    def _carried_over(self, key: Array, problem: Problem, old: State) -> State:
+        """The new state has the old one's structure if it can, so that a `scan` can carry it."""
+        x, space = moving.last_point(old, problem), old.space
+        is_own = moving.is_alike(old.memory, jax.eval_shape(self.start, space))
+        has_start = old.start is not None or problem.unbounded or not is_own
+        state = self._fresh(key, problem, x if has_start else None)
+        if state.space.residuals == 0:
+            state = self._resized(state, residuals=space.residuals or 0)
+        if state.space.constrained and space.counts and not state.space.counts:
+            state = self._resized(state, counts=space.counts)
+            if state.space.relative and space.relative:
+                state = state.replace(
+                    space=dataclasses.replace(state.space, tolerance=space.tolerance)
+                )
+        state = moving.stale(state, old._flat_x.astype(state.space.dtype))
+        return state.replace(memory=self._carried(state, old.memory))
+
+    def _carried(self, state: State, old: Any) -> Any:
+        """Give the memory of a fresh `state` that takes over from a search with the `old` one."""
+        if not moving.is_alike(old, state.memory):
+            raise ValueError(f"x0 is not a state of this {type(self).__name__}; give its x instead")
+        return moving.forgetting(old, state.space, True, inside_too=True)
+
+    def _moved(self, state: State) -> Any:
+        """Give the memory, in line with a space whose bounds may have moved."""
+        return state.memory
 
     def ask(self, state: State) -> Any:
         """Return the next candidates, shaped (population, *the bounds' shape).
@@ -144,7 +181,7 @@ class Method(abc.ABC):
         Args:
             state: from `init` or `tell`. The same state always gives the same candidates.
         """
-        return state.space.unravel(self._candidates(state))
+        return state.space.unravel(self._asked(state))
 
     def tell(
         self,
@@ -177,12 +214,19 @@ class Method(abc.ABC):
         space = state.space
         batch = told.checked(space, candidates, values, violations, inequalities, equalities)
         batch = told.with_slopes(batch, slopes, space)
+        if space.counts is None and batch.equalities is not None:
+            state = state.with_tolerances(batch.equalities, crowded=state._starts > 1)
         if self._reads_evaluations:
             view = space.stretched_around(state.best.x)
-            return self._tell(state, in_order_asked(batch, self._candidates(state), view))
+            return self._tell(state, in_order_asked(batch, self._asked(state), view))
         return self._tell(state, told.padded(batch, self.population))
 
     # `ask` and `tell` for the drivers, whose points are flat and in order.
+
+    def _asked(self, state: State) -> Array:
+        """Give the candidates in a user's own loop, where the problem may have changed."""
+        x = self._candidates(state)
+        return x.at[0].set(jnp.where(state.best_evaluation == moving.STALE, state._flat_x, x[0]))
 
     def _candidates(self, state: State) -> Array:
         x = jax.vmap(state.space.decode)(self._sample(state))
@@ -193,8 +237,8 @@ class Method(abc.ABC):
 
     def _tell(self, state: State, batch: Evaluations) -> State:
         state, first = self._sized(state, batch), state.generation * self.population
-        if state.start is not None and len(state.start) > 1:  # the first row is for anyone to take
-            own = first + lax.iota(jnp.int32, len(batch.x)) >= len(state.start)
+        if state._starts > 1:  # the first row is for anyone to take
+            own = first + lax.iota(jnp.int32, len(batch.x)) >= state._starts
             batch = batch._replace(asked=own if batch.asked is None else own & batch.asked)
         after = self._absorb(state, told.for_search(batch, state.space))
         row = after.best_evaluation - first
@@ -246,7 +290,13 @@ class Method(abc.ABC):
     # Their parts that work in search coordinates, which hybrids also call.
 
     def _sample(self, state: State) -> Array:
-        return self.propose(state, Draws(state.key, state.generation, state.space.dtype))
+        x = self.propose(state, Draws(state.key, state.generation, state.space.dtype))
+        if (found := getattr(x, "shape", x)) != (shape := (self.population, state.space.size)):
+            raise ValueError(
+                f"{type(self).__name__}.propose must give a row for each of its population and a"
+                f" column for each variable, so shape {shape}, got {found}"
+            )
+        return x
 
     def _absorb(self, state: State, batch: Any) -> State:
         points = Points.of(batch)

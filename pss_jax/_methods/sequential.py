@@ -32,6 +32,19 @@ class Hybrid(Method):
     @abc.abstractmethod
     def _memories(self, state: State) -> Sequence[Any]: ...
 
+    @abc.abstractmethod
+    def _with_memories(self, state: State, memories: Sequence[Any]) -> Any: ...
+
+    def _carried(self, state: State, old: Any) -> Any:
+        kept = state.replace(memory=super()._carried(state, old))
+        parts = zip(self.methods, self._memories(state), self._memories(kept), strict=True)
+        memories = [m._carried(state.replace(memory=fresh), own) for m, fresh, own in parts]
+        return self._with_memories(kept, memories)
+
+    def _moved(self, state: State) -> Any:
+        pairs = zip(self.methods, self._memories(state), strict=True)
+        return self._with_memories(state, [m._moved(state.replace(memory=own)) for m, own in pairs])
+
     def _findings(self, state: State) -> Findings:
         pairs = zip(self.methods, self._memories(state), strict=True)
         found = [method._findings(state.replace(memory=memory)) for method, memory in pairs]
@@ -104,6 +117,9 @@ class Sequential(Hybrid):
 
     def _memories(self, state: State) -> Sequence[Any]:
         return state.memory
+
+    def _with_memories(self, state: State, memories: Sequence[Any]) -> Any:
+        return tuple(memories)
 
     def _current(self, state: State, action: Callable[[int, State], Any]) -> Any:
         """Apply `action` to the method whose turn it is, and to its view of the state."""

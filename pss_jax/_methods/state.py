@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.linalg import finite
 from .._backend.pytree import pytree
 from .._problem.points import Points
 from .._problem.space import Space
+from .estimate import Sample
 
 
 class Optima(NamedTuple):
@@ -30,7 +32,11 @@ class Findings(NamedTuple):
 
     locally_optimal: Array
     optima: Optima | None = None  # with flat x in search coordinates, and ∞ for NaN
-    failure_rate: Array | None = None  # of the draws at a noisy answer
+    sample: Sample | None = None  # the draws at a noisy answer
+
+    @classmethod
+    def of_noisy(cls, sample: Sample) -> "Findings":
+        return cls(jnp.zeros((), bool), sample=sample)
 
 
 @pytree
@@ -63,6 +69,10 @@ class State:
         return self.best.x if self.exact is None else self.exact
 
     @property
+    def _starts(self) -> int:
+        return 0 if self.start is None else len(self.start)
+
+    @property
     def fun(self) -> Array:
         return -self.best.value if self.space.maximize else self.best.value
 
@@ -85,8 +95,23 @@ class State:
             return None
         return values[..., counts.inequalities :]
 
+    def with_tolerances(
+        self, values: Array, constants: Any = 0.0, crowded: bool = False
+    ) -> "State":
+        """As for a `Space`. A best point from before may then prove infeasible."""
+        space, best = self.space.with_tolerances(values, constants, crowded), self.best
+        if self.equalities is not None and space.tolerance is not None:
+            missed = jnp.sum(jnp.maximum(abs(finite(self.equalities)) - space.tolerance, 0))
+            best = best._replace(violation=jnp.maximum(self.violation, missed))
+        return self.replace(space=space, best=best)
+
     def replace(self, **changes: Any) -> "State":
         return dataclasses.replace(self, **changes)
+
+
+def central(space: Space) -> Points:
+    """Give the best point before any evaluation, round which a method may sample."""
+    return unevaluated(space)._replace(x=space.encode(space.decode(space.middle)))
 
 
 def unevaluated(space: Space, *rows: int) -> Points:

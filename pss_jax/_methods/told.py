@@ -9,14 +9,14 @@ from jax import Array
 from .._backend.arrays import copied
 from .._backend.checks import is_traced
 from .._problem.constraints import Counts
-from .._problem.evaluations import Evaluations, violation
+from .._problem.evaluations import Evaluations
 from .._problem.space import Space
 
 
 def checked(
     space: Space, candidates: Any, values: Any, violations: Any, inequalities: Any, equalities: Any
 ) -> Evaluations:
-    """A point outside the bounds cannot be the answer, so it counts as failed."""
+    """A point outside the bounds or off its grid cannot be the answer, so it counts as failed."""
     x, values = space.ravel(candidates, "candidates"), _read(values).astype(float)
     rows, residuals = len(x), None
     itemised = inequalities is not None or equalities is not None
@@ -35,7 +35,9 @@ def checked(
         equalities = _table("equalities", equalities, rows)
     if violations is not None:
         violations = _column("violations", violations, rows)
-    values = jnp.where(space.contains(x), _column("values", values, rows), jnp.nan)
+    is_allowed = space.admits(x)
+    x = jnp.where(is_allowed[:, None], jax.vmap(space.allowed)(x), x)
+    values = jnp.where(is_allowed, _column("values", values, rows), jnp.nan)
     return Evaluations(x, values, violations, inequalities, equalities, residuals)
 
 
@@ -79,9 +81,7 @@ def for_search(told: Evaluations, space: Space) -> Evaluations:
     failed, violations = jnp.isnan(told.value), None
     value = jnp.where(failed, jnp.inf, -told.value if space.maximize else told.value)
     if space.constrained:
-        violations = told.violation
-        if violations is None:
-            violations = violation(told.inequalities, told.equalities, space.tolerance, jnp)
+        violations = told.with_violation(space.tolerance, jnp).violation
         violations = jnp.where(failed | jnp.isnan(violations), jnp.inf, jnp.maximum(violations, 0))
     if (slopes := told.slopes) is not None:
         slopes = slopes.at[:, 0].multiply(-1) if space.maximize else slopes

@@ -46,7 +46,10 @@ class Limits(NamedTuple):
     @classmethod
     def of(cls, counts: Counts, tolerance: Array) -> "Limits":
         equality = np.arange(sum(counts)) >= counts.inequalities
-        return cls(jnp.where(equality, -tolerance, -jnp.inf), jnp.where(equality, tolerance, 0))
+        tolerance = jnp.pad(
+            jnp.broadcast_to(tolerance, counts.equalities), (counts.inequalities, 0)
+        )
+        return cls(jnp.where(equality, -tolerance, -jnp.inf), tolerance)
 
     def excess(self, values: Array) -> Array:
         """Give the amount by which each value lies outside its interval, or 0."""

@@ -59,6 +59,20 @@ class Evaluations(NamedTuple):
     def take(self, index: Any) -> "Evaluations":
         return Evaluations(*(None if field is None else field[index] for field in self))
 
+    def gave_nan(self, xp: Any) -> Any:
+        """Mark the rows whose objective or some constraint is NaN."""
+        tables = [table for table in (self.inequalities, self.equalities) if table is not None]
+        return xp.any(xp.isnan(xp.hstack([self.value[:, None], *tables])), axis=1)
+
+    def with_violation(self, tolerance: Any, xp: Any) -> "Evaluations":
+        """Sum the violation up from the constraints' own values, in each row that has them."""
+        if self.inequalities is None:
+            return self
+        total = violation(self.inequalities, self.equalities, tolerance, xp)
+        if self.violation is not None:
+            total = xp.where(xp.isnan(total), self.violation, total)
+        return self._replace(violation=total)
+
     @property
     def plain_residuals(self) -> Any:
         return self.residuals if self.unweighed is None else self.unweighed
@@ -70,7 +84,8 @@ class Evaluations(NamedTuple):
 
 def violation(inequalities: Any, equalities: Any, tolerance: Any, xp: Any) -> Any:
     """Sum the amounts by which the constraints are broken, along the last axis."""
-    excess = xp.concatenate([inequalities, abs(equalities) - tolerance], axis=-1)
+    missed = abs(equalities) - xp.broadcast_to(tolerance, equalities.shape)
+    excess = xp.concatenate([inequalities, missed], axis=-1)
     return xp.sum(xp.maximum(excess, 0), axis=-1)
 
 

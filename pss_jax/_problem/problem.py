@@ -37,7 +37,8 @@ class Problem:
         log: marks variables that are searched on a logarithmic scale.
         constraints: `constraints(x, *args)` gives values that are ≤ 0 where feasible.
         equalities: `equalities(x, *args)` gives values that are 0 where feasible.
-        equality_tolerance: how far from 0 an equality may be.
+        equality_tolerance: how far from 0 an equality may be. By default it is 1e-4 of each one's
+            own size, and at most 1e-4.
         maximize: seek the largest value.
         stochastic: call `objective(x, *args, key=key)`, with a fresh key each time.
             `AdaptivePSS` then seeks the best mean.
@@ -75,7 +76,7 @@ class Problem:
     log: Any = None
     constraints: Callable[..., Any] | None = None
     equalities: Callable[..., Any] | None = None
-    equality_tolerance: Any = 1e-4
+    equality_tolerance: Any = None
     maximize: bool = static(default=False)
     stochastic: bool = static(default=False)
     devices: Sequence[Any] | None = static(default=None)
@@ -109,6 +110,7 @@ class Problem:
         categories = Categories.checked(self.categories)
         lower, upper = self.lower, self.upper
         lower, upper = categories.added_to(lower, upper) if categories else (lower, upper)
+        given = self.equality_tolerance
         names = tuple(lower) if isinstance(lower, Mapping) else None
         vars(self).update(
             bounds.prepare(lower, upper, self.step, integer, self.log, categories),
@@ -117,7 +119,7 @@ class Problem:
             names=tuple(self.names) if self.names and {*self.names} == {*(names or ())} else names,
             key_order=written_order(lower, self.names, self.key_order),
             args=self.args if isinstance(self.args, tuple) else (self.args,),
-            equality_tolerance=number("equality_tolerance", self.equality_tolerance, 0),
+            equality_tolerance=None if given is None else number("equality_tolerance", given, 0),
             devices=None if self.devices is None else tuple(self.devices),
         )
 
@@ -169,7 +171,13 @@ class Problem:
 
     def violation(self, x: Any) -> Array:
         """Sum the amounts by which one point breaks the constraints. NaN counts as infinite."""
-        tolerance = jnp.asarray(self.equality_tolerance, float)
+        from .space import Space  # which imports this module
+
+        tolerance = self.equality_tolerance
+        if tolerance is None and self.equalities is not None:
+            inside = jax.tree.map(jnp.clip, x, self.lower, self.upper) if self.unbounded else None
+            tolerance = Space.of(self, inside).tolerance
+        tolerance = jnp.asarray(0 if tolerance is None else tolerance, float)
         total = evaluations.violation(*constraint_values(self, x), tolerance, jnp)
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 

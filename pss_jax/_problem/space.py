@@ -11,11 +11,15 @@ from jax import Array
 from .._backend.checks import is_traced
 from .._backend.pytree import pytree, static
 from .bounds import as_arrays, refuse, require_alike
-from .constraints import Counts, Limits, count_constraints
+from .constraints import Counts, Limits, constraint_values, count_constraints
 from .layout import Layout
 from .names import Categories
 from .problem import Problem
 from .stretch import FAR, Stretch
+from .tolerance import LOOSEST, probes, resolution, tolerances
+
+_SINGLE = float(np.finfo(np.float32).eps)
+_UNNOTICED = 1e-4  # of the range or the step
 
 
 @pytree
@@ -38,13 +42,14 @@ class Space:
     shapes: tuple[tuple[int, ...], ...] = static()
     maximize: bool = static()
     constrained: bool = static()
-    tolerance: Array | None = None  # of the equalities
+    tolerance: Array | None = None  # of the equalities: one for all, or one for each
     counts: Counts | None = static(default=None)  # None while only the summed violation is known
     noisy: bool = static(default=False)  # whether the objective is stochastic
     stretch: Stretch | None = None  # of the variables with an infinite bound
     categories: tuple[int, ...] = static(default=())  # the places of those without an order
     residuals: int | None = static(default=None)  # of least squares: how many, or 0 until known
     gradient: bool = static(default=False)  # whether evaluations come with their slopes
+    relative: bool = static(default=False)  # whether the tolerance is to follow their sizes
     started: bool = static(default=False)  # whether there is an x0
     stretched: bool = static(default=False)  # whether this is from `stretched_around`
 
@@ -52,15 +57,30 @@ class Space:
     def of(cls, problem: Problem, x0: Any = None) -> "Space":
         if not isinstance(problem, Problem):
             raise TypeError(f"expected Problem(objective, lower, upper), got {problem!r}")
+        starts = jax.tree.leaves(check_start(problem, x0)) if problem.unbounded else None
+        space = cls.box_of(problem, starts and flat([points[0].astype(float) for points in starts]))
+        x = space.unravel(space.least)
+        found: dict[str, Any] = {"started": x0 is not None}
+        if problem.least_squares:
+            found["residuals"] = _count_residuals(problem, x)
+        if problem.constrained:
+            given = problem.equality_tolerance
+            found["tolerance"] = jnp.asarray(LOOSEST if given is None else given, float)
+            found |= {"relative": given is None, "counts": count_constraints(problem, x)}
+        space = dataclasses.replace(space, **found)
+        return space._probed(problem) if space.relative and space.counts else space
 
+    @classmethod
+    def box_of(cls, problem: Problem, origin: Any) -> "Space":
+        """Read all but the functions. Infinite bounds are measured from the flat `origin`."""
         least, most = flat(problem.lower), flat(problem.upper)
         least, most = (b.astype(jnp.result_type(b, 1.0)) for b in (least, most))
         step, log = (None if tree is None else flat(tree) for tree in (problem.step, problem.log))
         stretch = None
         if problem.unbounded:
-            starts = jax.tree.leaves(check_start(problem, x0))
-            origin = flat([points[0].astype(least.dtype) for points in starts])
-            stretch, least, most = Stretch.around(origin, least, most, step, log)
+            stretch, least, most = Stretch.around(
+                origin.astype(least.dtype), least, most, step, log
+            )
         lower, upper = least, most
         if step is not None:
             most = _last_on_grid(least, most, step)
@@ -69,23 +89,33 @@ class Space:
             lower = _log_where(log, jnp.where(log, jnp.maximum(lower, least / 2), lower))
             upper = _log_where(log, upper)
         layout, structure = layout_of(problem), jax.tree.structure(problem.lower)
-        space = cls(
+        return cls(
             *(lower, upper, least, most, step, log, structure, layout.shapes),
             maximize=problem.maximize,
             constrained=problem.constrained,
             noisy=problem.stochastic,
             stretch=stretch,
             gradient=problem.gradient,
-            started=x0 is not None,
             categories=layout.categories,
         )
-        x = space.unravel(least)
-        if problem.least_squares:
-            space = dataclasses.replace(space, residuals=_count_residuals(problem, x))
-        if not problem.constrained:
-            return space
-        tolerance = jnp.asarray(problem.equality_tolerance, float)
-        return dataclasses.replace(space, tolerance=tolerance, counts=count_constraints(problem, x))
+
+    def _probed(self, problem: Problem) -> "Space":
+        if not self.counts or not self.counts.equalities:
+            return self
+        view = self.stretched_around(self.middle)
+        x = jax.vmap(view.decode)(view.place(probes(self.size, self.dtype)))
+        x = jnp.vstack([self.allowed(jnp.zeros_like(self.least)), x])
+        values = jax.vmap(lambda x: constraint_values(problem, self.unravel(x))[1])(x)
+        return self.with_tolerances(values[1:], values[0])
+
+    def with_tolerances(
+        self, values: Array, constants: Any = 0.0, crowded: bool = False
+    ) -> "Space":
+        """Let each equality's tolerance follow its size, which its `values` at some points show."""
+        if not self.relative or not values.shape[1]:
+            return self
+        found = tolerances(values, constants, resolution(self.least, self.most), crowded)
+        return dataclasses.replace(self, tolerance=found)
 
     @property
     def limits(self) -> Limits | None:
@@ -122,10 +152,27 @@ class Space:
         """Mark the variables that are a category's index."""
         return np.isin(np.arange(self.size), self.categories)
 
-    def contains(self, x: Array) -> Array:
-        """Mark the user's flat points that are within the bounds, but for float32's rounding."""
-        slack = np.finfo(np.float32).eps.item() * abs(x)
-        return jnp.all((x + slack >= self.least[None]) & (x - slack <= self.most[None]), axis=1)
+    @property
+    def middle(self) -> Array:
+        """The search point at the centre of the box, or along an open side at the user's start."""
+        z = self.lower + self.width / 2
+        if self.stretch is None or self.stretched:
+            return z
+        is_open = self.stretch.open_below | self.stretch.open_above
+        return jnp.where(is_open, self.encode(self.stretch.origin), z)
+
+    def admits(self, x: Array) -> Array:
+        """Mark the user's flat points that are `allowed`, or would be but for rounding."""
+
+        def is_near(x: Array) -> Array:
+            # A point may have passed through float32, unless that would move it noticeably.
+            cell = jnp.where(self.least < self.most, self.most - self.least, jnp.inf)
+            slack = jnp.minimum(_SINGLE * abs(x), _UNNOTICED * cell)
+            if self.step is not None:
+                slack = jnp.where(self.step > 0, _UNNOTICED * self.step, slack)
+            return jnp.all(abs(x - self.allowed(x)) <= slack + 2 * jnp.finfo(x.dtype).eps * abs(x))
+
+        return jax.vmap(is_near)(x) & jnp.all(jnp.isfinite(x), axis=1)
 
     def stretched_around(self, best: Array) -> "Space":
         """Give the space in which to sample: one whose open sides are stretched, and near."""

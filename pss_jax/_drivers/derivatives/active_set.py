@@ -34,7 +34,9 @@ class ActiveSet(NamedTuple):
         """Give the active bounds and each constraint's active limit, or 0 where there is none."""
         lower, upper = (flat(bound).astype(float) for bound in (problem.lower, problem.upper))
         walls = jnp.where(self.at_lower, lower, jnp.where(self.at_upper, upper, 0))
-        tolerance = jnp.asarray(problem.equality_tolerance, float)
+        tolerance = jnp.asarray(
+            0 if problem.equality_tolerance is None else problem.equality_tolerance, float
+        )
         return walls, jnp.where(self.equality, jnp.sign(multipliers) * tolerance, 0)
 
 

@@ -18,13 +18,13 @@ from ..._problem.points import Points, select
 from ..._problem.problem import Problem
 from ..._problem.space import Space
 from ..method import Method
-from ..noise import SEARCHING, Race, phase, until_comparing
 from ..state import Findings, State
 from ..told import constraint_table
 from .box import Box
 from .descent.model import is_fit
 from .descent.stage import sizes
 from .lineup import Lineup, short_budget
+from .race import SEARCHING, Race, phase, until_comparing
 from .redraws import places, scrambled
 from .restoration import STEPS, Restoration
 from .schedule import EXPLORER, NOBODY
@@ -125,12 +125,27 @@ class AdaptivePSS(Method):
     def _lineup(self, space: Space) -> Lineup:
         return Lineup.of(space, self.max_evals, self.population, bool(self.optima))
 
-    def init(self, key: Array, problem: Problem, x0: Any = None) -> State:
+    def _fresh(self, key: Array, problem: Problem, x0: Any) -> State:
         if self.optima and problem.stochastic:
             raise ValueError("optima needs exact values, so it cannot go with a noisy problem")
-        state = super().init(key, problem, x0)
-        unknown = jnp.full((), jnp.nan, float) if state.space.noisy else None
-        return state.replace(standard_error=unknown)
+        state = super()._fresh(key, problem, x0)
+        return state.replace(standard_error=_no_estimate()) if state.space.noisy else state
+
+    def _carried(self, state: State, old: Any) -> Any:
+        if not isinstance(old, Memory):
+            return state.memory
+        draws, box = Draws(state.key, state.generation, state.space.dtype), _box(state)
+        z = jnp.where(box.free[None], draws.normal(self.population, box.size), 0)
+        stages = state.memory.stages._replace(candidates=self.propose(state, draws))
+        stages = stages.carried(old.stages, state.best.x, z, self._lineup(state.space), box)
+        return state.memory._replace(begun=jnp.ones((), bool), stages=stages)
+
+    def _moved(self, state: State) -> Any:
+        return state.memory._replace(box=Box.around(state.space).derived)
+
+    def _under_noise(self, state: State) -> State:
+        space = dataclasses.replace(state.space, noisy=True)
+        return state.replace(space=space, memory=self.start(space), standard_error=_no_estimate())
 
     def start(self, space: Space) -> Any:
         box, rows, optima = Box.around(space), self.population, self.optima or 0
@@ -157,7 +172,7 @@ class AdaptivePSS(Method):
     def _findings(self, state: State) -> Findings:
         stages, race, arrived = state.memory.stages, state.memory.race, jnp.zeros((), bool)
         if race is not None:
-            return Findings(arrived, failure_rate=race.estimate.failure_rate)
+            return Findings.of_noisy(race.sample)
         for stage in stages.descents, stages.explorer:
             arrived |= stage is not None and stage.is_locally_optimal(state.best, _box(state))
         return Findings(arrived, stages.descents.listing.optima if self.optima else None)
@@ -230,6 +245,10 @@ class AdaptivePSS(Method):
 
     def _repeats(self, generation: Array) -> Array:
         return phase(generation, self._generations, self.population) != SEARCHING
+
+
+def _no_estimate() -> Array:
+    return jnp.full((), jnp.nan, float)
 
 
 def _box(state: State) -> Box:

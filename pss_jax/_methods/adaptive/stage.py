@@ -1,11 +1,12 @@
 """What a stage of `AdaptivePSS` is told of a generation, and what a stage that explores can do."""
 
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.linalg import divide
 from ..._backend.random import gaussian
 from ..._backend.transforms import computed_once
 from ..._problem.evaluations import Evaluations
@@ -14,6 +15,7 @@ from .box import Box
 
 GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / φ
 EXTRA_WORDS = 2  # in each row of `bits`, after one for each variable
+_LEAST_CARRIED, _LEAST_NOISY = 0.01, 0.2  # sizes in units; under noise, a region is slow to grow
 
 
 class Lesson(NamedTuple):
@@ -57,9 +59,17 @@ class Explorer(Protocol):
     def after(self, lesson: Lesson, own: Array) -> tuple[Self, Array]:
         """Learn from the `own` rows. Also give the value of an independent end, or ∞."""
 
+    def carried(self, old: Any, x: Array, z: Array, box: Box) -> Self:
+        """Begin at `x` with an `old` one's shape and step. `z` has normal draws for a batch."""
+
     def region(self, box: Box) -> tuple[Array, Array]: ...
 
     def is_locally_optimal(self, best: Points, box: Box) -> Array: ...
+
+
+def widening(size: Array, box: Box) -> Array:
+    """Give the factor by which a search that has converged takes up a changed problem."""
+    return jnp.maximum(divide(_LEAST_NOISY if box.noisy else _LEAST_CARRIED, size), 1)
 
 
 def normals(lesson: Lesson, rows: int) -> Array:

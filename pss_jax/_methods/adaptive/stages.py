@@ -52,19 +52,32 @@ class Stages(NamedTuple):
         if descents is not None and lesson.box.started and not lesson.box.noisy:
             turn = jnp.where(descents.are_at_users_start, DESCENTS, turn)
 
-        shared = lineup.aside > 0
         stages = Stages(
             redraws(lesson), jnp.full_like(owners, REDRAWS), descents, explorer, schedule, agreement
         )
+        return stages._proposing(turn, lineup)
+
+    def carried(self, old: "Stages", x: Array, z: Array, lineup: Lineup, box: Box) -> "Stages":
+        """Begin at `x` with what the `old` stages have learnt, and with normal draws `z`."""
+        descents, explorer, turn = self.descents, self.explorer, EXPLORER
+        if explorer is not None:
+            earlier = old.explorer if type(old.explorer) is type(explorer) else explorer
+            explorer = explorer.carried(earlier, x, z, box)
+        if descents is not None:
+            descents = descents.carried(old.descents or descents, x, box)
+            turn = EXPLORER if box.noisy else DESCENTS
+        return self._replace(descents=descents, explorer=explorer)._proposing(turn, lineup)
+
+    def _proposing(self, turn: Any, lineup: Lineup) -> "Stages":
+        stages, descents, explorer, rows = self, self.descents, self.explorer, len(self.owners)
+        shared = lineup.aside > 0
         if explorer is not None:
             # It leaves the first row to the redraws, if it can spare it.
-            first = min(len(owners) - len(explorer.points), 1)
+            first = min(rows - len(explorer.points), 1)
             stages = stages.given(EXPLORER, explorer.points, (turn == EXPLORER) | shared, first)
         if descents is not None:
-            first, wanted = len(owners) - len(descents.points), descents.wanted
-            stages = stages.given(
-                DESCENTS, descents.points, ((turn == DESCENTS) | shared) & wanted, first
-            )
+            wanted = ((turn == DESCENTS) | shared) & descents.wanted
+            stages = stages.given(DESCENTS, descents.points, wanted, rows - len(descents.points))
         return stages
 
     def given(self, owner: Any, points: Array, wanted: Array, first: int = 0) -> "Stages":

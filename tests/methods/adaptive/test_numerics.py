@@ -19,7 +19,7 @@ from pss_jax._methods.adaptive.descent.stencil import noise_level, probe_lengths
 from pss_jax._methods.adaptive.evolution.gaussian import Gaussian, mass, weights
 from pss_jax._methods.adaptive.evolution.lagrangian import Lagrangian
 from pss_jax._methods.adaptive.surrogate import quadratic
-from pss_jax._methods.noise import Estimate
+from pss_jax._methods.estimate import Estimate
 from pss_jax._problem.constraints import Limits
 from pss_jax.extend import Space
 
@@ -153,7 +153,7 @@ def test_draws_by_magnitude_spread_wide_variables_over_their_decades():
 def test_estimates_join_to_the_mean_and_standard_error_of_all_finite_values(rng):
     values = 1e6 + rng.normal(size=(3, 8))
     values[1, 2] = np.inf
-    total = Estimate.blank()
+    total = Estimate.of(jnp.zeros(1), jnp.zeros(1, bool))
     for row in values:
         total = total.joined(Estimate.of(jnp.asarray(row), jnp.ones(8, bool)))
     finite = values[np.isfinite(values)]

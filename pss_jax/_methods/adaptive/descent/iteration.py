@@ -108,10 +108,18 @@ class Descent(NamedTuple):
         if is_fit(box):
             progress = jnp.where(gained > 0, gained, progress)
         failures = jnp.maximum(self.failures + 1, jnp.where(doubt, _REMEASURE, 0).astype(jnp.int32))
+        steps = self.steps.after(move, start.moving(box), reach, newton, box)
+        if isinstance(steps, QuasiNewton):
+            kept = select(first & start.informed, self.steps.inverse, steps.inverse)
+            steps = steps._replace(inverse=kept)  # type: ignore[arg-type]
+            # Once what was learnt has failed, the other stages get their turns.
+            refuted = start.informed & move.stepped & move.failed
+            start = start._replace(users=start.users & ~refuted)
         return self._replace(
             x=jnp.where(move.accepted, stencil.centre, self.x),
             model=move.model,
-            steps=self.steps.after(move, start.moving(box), reach, newton, box),
+            start=start,
+            steps=steps,
             progress=jnp.where(move.stepped, progress, self.progress),
             failures=jnp.where(move.failed, failures, 0),
         )

@@ -16,6 +16,7 @@ from ...._backend.linalg import rows_at, running_total
 from ...._backend.transforms import computed_once, if_needed
 from ...._problem.points import Points, select
 from ...._problem.space import Space
+from ...moving import is_alike
 from ..box import Box
 from ..stage import Lesson
 from . import starts, units
@@ -25,12 +26,26 @@ from .iteration import Descent, Outlook
 from .model import Told, is_fit
 from .optima import Listing
 from .starts import Dice, Start
-from .stencil import Stencil, points
+from .stencil import PROBED, Stencil, Trial, points
 
 _RETURNED = 0.03  # of its first distance from a known optimum
 _SETTLED = 2e-12  # the stride that ends a descent
+_TEACHING = 1e-4  # in units; shorter steps are a new descent's, at an optimum that is already found
 _LEAST_SHARE = 0.01  # of a step, by which the resolution is divided
 _MOST_COMPARED = 1000  # pending points; beyond, a row's point is found by bisection
+
+
+class Learnt(NamedTuple):
+    """The curvature near the best point, which is kept for a search on a changed problem."""
+
+    inverse: Any
+    units: Array
+    known: Array
+
+    def after(self, lanes: Descent, teaches: Array) -> "Learnt":
+        lane = lax.argmax(teaches, 0, jnp.int32)
+        each = Learnt(lanes.steps.inverse, lanes.start.units, teaches)
+        return select(jnp.any(teaches), jax.tree.map(lambda a: rows_at(a, lane), each), self)
 
 
 class Descents(NamedTuple):
@@ -41,11 +56,12 @@ class Descents(NamedTuple):
     check: Check
     trust: Trust | None
     listing: Listing | None
+    learnt: Learnt | None  # None in a fit, which measures its curvature
 
     @classmethod
     def blank(cls, rows: int, optima: int, box: Box) -> "Descents":
-        count, size = sizes(rows, box)
-        lanes = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), Descent.blank(box))
+        (count, size), lane = sizes(rows, box), Descent.blank(box)
+        lanes = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), lane)
         return cls(
             lanes,
             points=jnp.zeros((size, box.size), box.dtype),
@@ -54,7 +70,25 @@ class Descents(NamedTuple):
             check=Check.blank(box),
             trust=Trust.blank(box) if box.gradient else None,
             listing=Listing.blank(optima, count, box) if optima else None,
+            learnt=None
+            if is_fit(box)
+            else Learnt(lane.steps.inverse, box.span, jnp.zeros((), bool)),
         )
+
+    def carried(self, old: "Descents", x: Array, box: Box) -> "Descents":
+        """Begin a check at `x`, with the curvature that the `old` descents have learnt."""
+        lane, yes = Descent.blank(box), jnp.ones((), bool)
+        start = Start.at(x, box.units(x, box.started), box)._replace(checks=yes, users=yes)
+        if box.started:
+            start = start._replace(rounds=jnp.int32(units.ROUNDS))
+        learnt = old.learnt if is_alike(old.learnt, self.learnt) else self.learnt
+        if learnt is not None:
+            informed = Start.at(x, learnt.units, box)._replace(checks=yes, users=yes)
+            start = select(learnt.known, informed._replace(informed=yes, newton=~yes), start)
+            lane = lane._replace(steps=lane.steps._replace(inverse=learnt.inverse))
+        lane = lane.continued(Trial(x, x, PROBED), yes, start, box)
+        lanes = jax.tree.map(lambda rows, row: rows.at[0].set(row), self.lanes, lane)
+        return self._replace(lanes=lanes, learnt=learnt)._queued(box)
 
     def is_locally_optimal(self, best: Points, box: Box) -> Array:
         felt = True if self.trust is None else jnp.all(self.trust.felt)
@@ -174,6 +208,11 @@ def _advanced(
     if listing is not None:
         finished = listing.finished(lanes, outlook, strides, box)
     outlook = outlook._replace(finished=finished)
+    if (learnt := descents.learnt) is not None:
+        is_long = jnp.max(abs(gains[0]), axis=1) > _TEACHING
+        leads = outlook.level <= lesson.best.value.astype(box.dtype) + lanes.across_stencil
+        teaches = ready & (before.share > 0) & (gains[2] > 0) & is_long & leads
+        descents = descents._replace(learnt=learnt.after(lanes, teaches))
     ended, returned = _ends(descents, lanes, outlook, lesson)
     resumes, sequel = _each(_sequel, box)(before, lanes, ended)
     free = ended = ready & ended & ~resumes

@@ -32,6 +32,7 @@ class Start(NamedTuple):
     checks: Array  # whether it is at an earlier end, to show that nothing more is to be gained
     newton: Array  # whether its first step is Newton's, and not down the gradient
     users: Array  # whether it is the user's own
+    informed: Array  # whether it has the curvature that an earlier search has learnt
     rounds: Array | None  # that are left for measuring the units
 
     @classmethod
@@ -41,7 +42,7 @@ class Start(NamedTuple):
     @classmethod
     def at(cls, x: Array, units: Array, box: Box) -> "Start":
         no, loose = jnp.zeros((), bool), None if box.step is None else box.stepped
-        return cls(x, units, loose, no, no, ~no, no, jnp.int32(0) if box.started else None)
+        return cls(x, units, loose, no, no, ~no, no, no, jnp.int32(0) if box.started else None)
 
     def moving(self, box: Box) -> Array:
         return box.free if self.loose is None else box.continuous | self.loose

@@ -15,7 +15,7 @@ from ...._problem.points import Points, select
 from ...state import unevaluated
 from ...told import constraint_table
 from ..box import Box
-from ..stage import Lesson, coins, normals
+from ..stage import Lesson, coins, normals, widening
 from .gaussian import LARGEST_SIZE, Gaussian, Sample, mass, weights
 from .lagrangian import Lagrangian
 
@@ -81,6 +81,14 @@ class Evolution(NamedTuple):
 
     def is_locally_optimal(self, best: Points, box: Box) -> Array:
         return jnp.zeros((), bool)
+
+    def carried(self, old: "Evolution", x: Array, z: Array, box: Box) -> "Evolution":
+        cloud = old.search.gaussian
+        factor = cloud.factor * widening(cloud.size(box) / box.per_root, box)
+        cloud = Gaussian(x, cloud.units, factor, jnp.zeros_like(x))
+        search = Search.of(cloud, old.search.parents, jnp.zeros((), bool), box)
+        sample = cloud.sample(z[: len(self.points)], box)
+        return Evolution(search, sample, self.searches + 1, self.polished)
 
     def after(self, lesson: Lesson, own: Array) -> tuple["Evolution", Array]:
         box, best, size = lesson.box, lesson.best, self.search.gaussian.size(lesson.box)

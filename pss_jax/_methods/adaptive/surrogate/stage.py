@@ -16,7 +16,7 @@ from ...._problem.points import Points, select
 from ...state import unevaluated
 from ..box import Box
 from ..evolution.gaussian import LEAST_DEVIATION
-from ..stage import Lesson, normals
+from ..stage import Lesson, normals, widening
 from .ellipsoid import Ellipsoid
 from .quadratic import coefficients, fit, least_point
 from .smoothing import Smoothing, blend
@@ -76,11 +76,19 @@ class Surrogate(NamedTuple):
     def is_locally_optimal(self, best: Points, box: Box) -> Array:
         return self.settled.informative & ~box.has_advanced(best, self.settled)
 
+    def carried(self, old: "Surrogate", x: Array, z: Array, box: Box) -> "Surrogate":
+        region, z = old.ellipsoid, _directions(z)
+        region = region.stretched(widening(jnp.linalg.norm(region.axes), box))
+        return self._replace(
+            ellipsoid=region,
+            points=x[None] + dot(z, region.axes.T) * region.units[None],
+            searches=self.searches + 1,
+        )
+
     def after(self, lesson: Lesson, own: Array) -> tuple["Surrogate", Array]:
         """Refit the model and step on it, or start again if there is no more to gain."""
         box, best, batch, first = lesson.box, lesson.best, Points.of(lesson.batch), lesson.first
-        z = normals(lesson, len(own))
-        z = spread_out(jnp.where(np.arange(len(z))[:, None] > 0, z, 0))
+        z = _directions(normals(lesson, len(own)))
         # Any point tells the model something, and so does a best point from before the first batch.
         earlier = first & (best.value < jnp.min(batch.value))
         learnt = _stepped(
@@ -124,6 +132,11 @@ class Surrogate(NamedTuple):
             searches=self.searches + 1,
             smoothing=Smoothing.blank(box),
         )
+
+
+def _directions(z: Array) -> Array:
+    """Turn normal draws into unit vectors, but for the first, which is 0."""
+    return spread_out(jnp.where(np.arange(len(z))[:, None] > 0, z, 0))
 
 
 def _stepped(memory: Surrogate, batch: Points, z: Array, box: Box) -> Surrogate:
