@@ -8,6 +8,7 @@ from ._backend.pytree import pytree, static
 from ._backend.random import Draws
 from ._backend.tracing import with_fast_math
 from ._drivers.capacity import check_memory
+from ._drivers.job import default_method
 from ._methods.method import Method
 from ._methods.state import unevaluated
 from ._problem.points import Points, select
@@ -21,6 +22,7 @@ __all__ = [
     "check_memory",
     "check_number",
     "check_whole",
+    "default_method",
     "pytree",
     "replacing",
     "require",

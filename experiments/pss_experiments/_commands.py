@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import pss_functions
-from pss_jax.extend import check_whole
+from pss_jax.extend import check_whole, default_method
 
 from . import _points
 from ._loading import Loader, require_finite, variables
@@ -70,7 +70,7 @@ def _run(
     problem: str,
     dim: int | None,
     runs: int,
-    method: str,
+    method: str | None,
     evaluations: int | None,
     seed: int,
     shifted: bool,
@@ -84,16 +84,17 @@ def _run(
     if evaluations is not None and "iterations" in settings:
         raise ValueError("give --iterations or --evaluations, not both")
     check_whole("seed", seed, 0, 2**32 - 1)
-    if method.lower() == "adaptivepss" and "population" in settings:
+    if method and method.lower() == "adaptivepss" and "population" in settings:
         settings["batch"] = settings.pop("population")
     loader, options = Loader(Path()), {"shifted": True} if shifted else {}
     with printing_to_stderr() if as_json else contextlib.nullcontext():
-        optimiser = loader.method(method, **settings)
-        optimiser = optimiser if evaluations is None else optimiser.with_budget(evaluations)
+        optimiser = loader.method(method or "PSS", **settings)
         loaded = loader.problem(problem, dim, bounds, jit, **options)
+        optimiser = optimiser if method or settings else default_method(loaded.problem)
+        optimiser = optimiser if evaluations is None else optimiser.with_budget(evaluations)
         require_finite(problem, loaded.problem)
         began, runs = time.perf_counter(), check_whole("runs", runs, 1, 2**63)
-        with loader.active(method, problem):
+        with loader.active(method or "", problem):
             result, compiled = loaded.solve(seed, optimiser, runs, history=False, progress=progress)
     seconds = time.perf_counter() - began
     summary = summarise(result.fun, result.success, loaded.problem.maximize)

@@ -162,7 +162,8 @@ def _distinct(names: list[str], taken: set[str]) -> list[str]:
 
 
 def _as_text(problem: Problem, result: Any, seconds: float) -> str:
-    lines = [result.message, f"value    {figure(result.fun, 12)}"]
+    error = "" if result.standard_error is None else f" ± {figure(result.standard_error)}"
+    lines = [result.message, f"value    {figure(result.fun, 12)}{error}"]
     lines.append(_points.labelled("at", problem, result.x))
     if result.violation:
         lines.append(f"breaks   the constraints by {figure(result.violation)} in all")
@@ -173,6 +174,6 @@ def _as_text(problem: Problem, result: Any, seconds: float) -> str:
 
 
 def _as_json(problem: Problem, result: Any, seconds: float) -> str:
-    plain = "fun", "violation", "success", "message", "nfev", "nfail", "compiled"
+    plain = "fun", "standard_error", "violation", "success", "message", "nfev", "nfail", "compiled"
     facts = {"x": _points.as_json(problem, result.x)} | {name: result[name] for name in plain}
     return _points.json_text(facts | {"status": result.status.name, "seconds": seconds})

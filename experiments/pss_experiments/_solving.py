@@ -14,7 +14,7 @@ from pss_jax.extend import Method, check_memory
 from .baselines._scipy import DifferentialEvolution
 
 _FIELDS = "x", "fun", "violation", "success", "status", "nfev", "nit"
-_OPTIONAL_FIELDS = "inequalities", "equalities", "standard_error"
+_OPTIONAL_FIELDS = "inequalities", "equalities"
 
 
 def is_jitted(function: Any) -> bool:

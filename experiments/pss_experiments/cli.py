@@ -165,7 +165,7 @@ def _minimize_flags(add: Any) -> None:
 def _run_flags(add: Any) -> None:
     _problem_flags(add)
     add("--runs", type=_count, default=30, help="default: 30")
-    add("--method", default="PSS", help="default: PSS")
+    add("--method", help="default: as for pss_run, or PSS if one of its settings is given")
     add("--iterations", type=_count, help="generations after the first; default: 500")
     add("--population", type=_count, help="default: 30")
     add("--evaluations", type=_count, help="the budget of one run, instead of --iterations")

@@ -39,7 +39,7 @@ class Job(NamedTuple):
         if not isinstance(record, Record):
             example = "Record(populations=True)"
             raise TypeError(f"record must be a Record such as {example}, got {record!r}")
-        method = _suited_to(problem) if method is None else as_method(method)
+        method = default_method(problem) if method is None else as_method(method)
         if stop.tol is not None and not _has_restarts(method):
             message = f"{type(method).__name__} has no restarts, so tol cannot end its run"
             warnings.warn(f"{message}; use target or patience", stacklevel=3)
@@ -57,8 +57,8 @@ class Job(NamedTuple):
         return Job(freeze(self.problem), *detached(self[1:]))
 
 
-def _suited_to(problem: Problem) -> Method:
-    """Keep the paper's method for the problems that the paper treats."""
+def default_method(problem: Problem) -> Method:
+    """Give what `pss_run` and `sweep` use for a `problem`: `PSS` if the paper treats its kind."""
     is_fit = problem.least_squares or problem.likelihood
     has_more = problem.equalities is not None or problem.gradient or problem.unbounded
     return AdaptivePSS(PSS().evaluations) if is_fit or problem.stochastic or has_more else PSS()

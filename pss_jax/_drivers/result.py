@@ -169,7 +169,7 @@ class Result:
         fields = {
             field.name: value
             for field in dataclasses.fields(self)  # type: ignore[arg-type]
-            if field.name not in _LONG and not field.name.startswith("_")
+            if field.name not in (*_LONG, "halves")
             if not field.metadata.get("static") and (value := getattr(self, field.name)) is not None
         }
         return table(axes, fields.pop("x"), fields)

@@ -98,6 +98,15 @@ def test_a_users_objective_gives_the_same_runs_compiled_or_not(command):
     assert run("hill")["best"] == pytest.approx(-compiled["best"])
 
 
+def test_run_takes_the_method_that_suits_the_problem(command, tmp_path):
+    (tmp_path / "tied.py").write_text(
+        "from pss_jax import Problem\n"
+        "p = Problem(lambda x: x @ x, [-5] * 3, [5] * 3, equalities=lambda x: x.sum() - 3)"
+    )
+    found = json.loads(command("run tied.py:p --runs 1 --evaluations 1000 --jit --json")[1])
+    assert found["worst"] == pytest.approx(3, abs=1e-3)
+
+
 def test_run_prints_the_point_that_has_the_best_value(command):
     lines = command("run rastrigin --dim 3 --runs 5 --iterations 20 --population 8")[1].splitlines()
     x = np.array(json.loads(lines[-1].removeprefix("best at  x = ")))
