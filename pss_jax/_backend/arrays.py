@@ -8,8 +8,8 @@ import numpy as np
 OF_RANGE = 1 / 256  # rounding may take this share of the range of the data,
 _OF_STEP = 1 / 2  # and this share of the mean step from one entry to the next
 _ROUNDING = 1e-11  # of the data's size; a range below it is float64's own error, as in `np.diff`
-_MOST_JUDGED = 2**21  # numbers; the first rows of a larger table stand for all
-_USE_X64 = 'call jax.config.update("jax_enable_x64", True) first'
+_MOST_JUDGED = 2**17  # numbers; the first rows of a larger table stand for all
+_USE_X64 = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
 
 
 def copied(data: Any, name: str, masked_as: Any = None) -> np.ndarray:
@@ -19,8 +19,8 @@ def copied(data: Any, name: str, masked_as: Any = None) -> np.ndarray:
         return np.asarray(array)
     if masked_as is None:
         raise ValueError(
-            f"{name} has masked entries, and JAX would read the numbers under the mask; fill them"
-            " with np.ma.filled, and in a fit leave them out with Problem(where=)"
+            f"{name} has masked entries, whose hidden numbers would be read; fill them with"
+            " np.ma.filled. A fit leaves out the data points that are False in its `where`."
         )
     return np.where(np.ma.getmaskarray(array), masked_as, np.ma.getdata(array))
 
@@ -43,13 +43,17 @@ def narrowed(data: Any, name: str) -> np.ndarray:
                 f" the data in NumPy, or {_USE_X64}"
             )
         if dtype.kind in "fc" and wide.ndim and _is_blurred(wide, narrow):
-            known = wide[np.isfinite(wide)].real
+            known = wide[np.isfinite(wide) & (wide != 0)].real
             raise ValueError(
                 f"{name} holds values from {known.min()} to {known.max()}, whose differences JAX's"
                 f" {dtype} would lose; subtract their offset or rescale them in NumPy, or"
-                f" {_USE_X64}. If the differences do not matter, pass data.astype('{dtype}')"
+                f" {_USE_X64}. If the differences do not matter, make the array {dtype} beforehand"
             )
     return narrow
+
+
+def first_rows(array: np.ndarray) -> np.ndarray:
+    return array[: max(2, _MOST_JUDGED * len(array) // array.size)]
 
 
 def _may_mask(data: Any) -> bool:
@@ -62,8 +66,7 @@ def _is_blurred(wide: np.ndarray, narrow: np.ndarray) -> bool:
 
     The lines along an axis are judged together, since one may well be flat, as a decay's tail is.
     """
-    rows = max(2, _MOST_JUDGED * len(wide) // wide.size)
-    wide, narrow = wide[:rows].real, narrow[:rows].real
+    wide, narrow = first_rows(wide).real, first_rows(narrow).real
     exact = np.where(np.isfinite(wide) & (wide != 0), wide, np.nan)  # zeros may be padding
     error = np.where(abs(narrow) < np.finfo(narrow.dtype).tiny, 0, narrow) - exact  # as XLA flushes
 

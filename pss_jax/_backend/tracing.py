@@ -11,6 +11,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, subjaxprs
 
 from . import partition
 from .checks import is_traced
+from .closed_over import require_whole
 from .compile import is_eager
 from .fast_math import rewrite
 from .fingerprint import Fingerprint, fingerprint
@@ -89,6 +90,8 @@ def trace(
         return function(*in_order(order, args), **kwargs)
 
     closed, output = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+    if fast_math is not None:  # it is an objective, or a constraint
+        require_whole(function, leaves, closed)
     jaxpr, numbers = _lift_constants(closed.jaxpr)
     constants = list(map(_detached, [*closed.consts, *numbers]))
     own = partition.detached(jax.tree.leaves(packed[0]))

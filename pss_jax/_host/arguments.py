@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.arrays import copied
 from .._backend.checks import unknown, whole
 from .._backend.key_order import in_order
 from .._methods.method import Method
@@ -106,10 +107,14 @@ def _flat_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
         raise ValueError("bounds are required: give a (low, high) pair for each variable")
     if hasattr(bounds, "lb"):
         # Like SciPy, stretch scalar limits over x0.
-        limits = np.broadcast_arrays(bounds.lb, bounds.ub, np.empty(np.shape(x0)[-1:] or 1))
+        limits = np.broadcast_arrays(
+            *_limits(bounds.lb, bounds.ub), np.empty(np.shape(x0)[-1:] or 1)
+        )
         return np.array(limits[0], float), np.array(limits[1], float)
     # Iterating over a DataFrame would give the names of its columns.
-    pairs = np.asarray(bounds) if getattr(bounds, "ndim", 0) == 2 else np.array([*bounds], object)
+    pairs = (
+        copied(bounds, "bounds") if getattr(bounds, "ndim", 0) == 2 else np.array([*bounds], object)
+    )
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError("bounds must be one (low, high) pair for each variable, or a Bounds")
     return _limits(pairs[:, 0], pairs[:, 1])

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.arrays import copied
 from .._backend.checks import whole
 from .._drivers.covariance import Estimate, Variables
 from .._methods.method import Method
@@ -82,7 +83,7 @@ def curve_fit(
     >>> curve_fit(lambda t, w: np.cos(w * t), t, np.cos(17 * t), bounds=(1, 30))[0].round(6)
     array([17.])
     """
-    p0 = None if p0 is None else np.atleast_1d(np.asarray(p0, float))
+    p0 = None if p0 is None else np.atleast_1d(copied(p0, "p0").astype(float))
     for name in options.keys() & _NOT_FOR_A_CURVE:
         raise _Refused(f"curve_fit has no {name}; use minimize(..., least_squares=True)")
     lower, upper = _limits(f, bounds, p0)
@@ -210,7 +211,7 @@ def _limits(f: Callable[..., Any], bounds: Any, p0: np.ndarray | None) -> list[n
     bounds = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if len(bounds) != 2:
         raise ValueError("bounds must be (lows, highs), and not a pair for each parameter")
-    limits = [np.atleast_1d(np.asarray(limit, float)) for limit in bounds]
+    limits = [np.atleast_1d(copied(limit, "bounds").astype(float)) for limit in bounds]
     count = max(map(len, limits)) if p0 is None else len(p0)
     count = _count_parameters(f) if p0 is None and count == 1 else count
     if any(limit.shape not in ((1,), (count,)) for limit in limits):

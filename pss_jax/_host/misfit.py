@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.arrays import copied
 from .._problem.outputs import read_jacobian
 from .errors import padded
 
@@ -45,7 +46,7 @@ class Misfit:
         kept = ~masked & ~np.isposinf(sigma if sigma.ndim == 1 else np.diag(sigma))
         if where is not None:
             kept &= np.broadcast_to(
-                np.asarray(where).astype(bool, casting="no"), ydata.shape
+                copied(where, "where", False).astype(bool, casting="no"), ydata.shape
             ).ravel()
         if nan_policy == "omit":
             kept &= ~np.isnan(ydata).ravel() & ~_at_points(np.isnan, xdata, ydata.shape)
@@ -109,7 +110,7 @@ def jacobian(jac: Callable[..., Any], parameters: np.ndarray, misfit: Misfit) ->
 def _floats(data: Any) -> np.ndarray:
     if np.iscomplexobj(data):
         raise TypeError("the data must be real numbers; join the two parts end to end")
-    return np.ma.filled(np.ma.asarray(data, float), np.nan)
+    return np.asarray(copied(data, "data", masked_as=np.nan), float)
 
 
 def _at_points(test: Callable[[Any], Any], xdata: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -124,7 +125,8 @@ def _at_points(test: Callable[[Any], Any], xdata: Any, shape: tuple[int, ...]) -
 
 
 def _sigma(sigma: Any, shape: tuple[int, ...]) -> np.ndarray:
-    sigma, size = np.asarray(1.0 if sigma is None else sigma, float), int(np.prod(shape))
+    sigma = copied(1.0 if sigma is None else sigma, "sigma", masked_as=np.inf).astype(float)
+    size = int(np.prod(shape))
     if sigma.size == 1 or sigma.shape in (shape, (size,)):
         return np.resize(sigma, size)
     if sigma.shape != (size, size):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.arrays import copied
 from .._backend.checks import is_traced, number, unknown
 from .._backend.key_order import in_order
 from .._backend.pytree import static
@@ -136,7 +137,8 @@ class Problem:
         if self.f_scale is not None:
             vars(self).update(f_scale=number("f_scale", self.f_scale, np.finfo(float).tiny))
         if self.where is not None:
-            where = (jnp if is_traced(self.where) else np).asarray(self.where)
+            where = self.where
+            where = jnp.asarray(where) if is_traced(where) else copied(where, "where", False)
             if where.dtype != bool:
                 raise TypeError(f"where must be an array of True and False, got {where.dtype}")
             vars(self).update(where=where)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from helpers import KEY
-from pss_jax import PSS, Problem, pss_run, sweep
+from pss_jax import PSS, Problem, curve_fit, minimize, pss_run, sweep
 from pss_jax._backend.arrays import narrowed
 
 NOISE = np.random.default_rng(0).normal(size=(50, 120))
@@ -68,14 +68,34 @@ def misfit(x, times):
     [
         lambda data: sweep(KEY, lambda t: Problem(misfit, 0, 1, args=(t,)), over={"t": data[None]}),
         lambda data: Problem(jnp.sum, data[:9], data[-9:]),
+        lambda data: pss_run(KEY, Problem(misfit, 0, 1, args=(data,))),
+        lambda data: pss_run(KEY, Problem(lambda x: misfit(x, data[:, None]), 0, 1)),
+        lambda data: minimize(jax.jit(lambda x: misfit(x[0], data)), [(0, 1)]),
     ],
-    ids=["over", "bounds"],
+    ids=["over", "bounds", "args", "closure", "jitted"],
 )
 def test_every_way_in_refuses_them_and_masks(call, float32):
     with pytest.raises(ValueError, match="jax_enable_x64"):
         call(UNIX)
     with pytest.raises((ValueError, TypeError), match="mask"):
         call(np.ma.masked_equal(SECONDS, 0))
+
+
+def test_what_never_reaches_a_trace_or_loses_nothing_in_it_passes(float32):
+    table, narrow = RUINED["beside readings"], (UNIX + 1e6).astype("float32")
+
+    def objective(x):
+        return misfit(x, table[:, 0] - UNIX[0]) + misfit(x, table[:, 1]) + misfit(x, narrow)
+
+    assert pss_run(KEY, Problem(objective, 0, 0), PSS(1, 0)).fun == 0
+
+
+def test_a_fit_leaves_out_points_whose_sigma_or_where_is_masked():
+    sigma, where = np.ma.masked_less([1, 1, -9, 1], 0), np.ma.array([True] * 4, mask=[0, 0, 0, 1])
+    options = {"sigma": sigma, "where": where, "bounds": (0, 99), "method": PSS(10, 1)}
+    fit = curve_fit(lambda t, a: a + 0 * t, np.arange(4), [1, 3, 50, 70], [2], **options)
+    np.testing.assert_allclose([fit[0][0], fit[1][0, 0]], [2, 1], rtol=1e-6)
+    assert Problem(abs, 0, 1, least_squares=True, where=where).where.tolist() == [1, 1, 1, 0]
 
 
 def test_a_masked_value_is_a_failure_and_a_masked_start_is_refused():
