@@ -87,6 +87,8 @@ def _digest(tree: Any) -> str:
         array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf, order="C")
         if array.dtype.kind in "OU":  # whose text may name an address in this process
             array = np.frombuffer(re.sub(r" at 0x\w+", "", str(leaf)).encode(), np.uint8)
+        elif type(leaf) in (int, float):  # as it is once on a device
+            array = array.astype(jnp.result_type(leaf))
         digest.update(f"{name} {array.shape}".encode())
         digest.update(array.reshape(-1).view(np.uint8).data)
     return digest.hexdigest()[:32]
