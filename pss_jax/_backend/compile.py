@@ -47,6 +47,10 @@ def is_eager() -> bool:
     return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
 
+def debugs_nans() -> bool:
+    return bool(jax.config.jax_debug_nans)  # type: ignore[attr-defined]
+
+
 def jax_settings() -> tuple[Any, ...]:
     """Give this thread's settings, any of which may change what a function traces to."""
     return *jax.config.values.values(), jax.sharding.get_abstract_mesh()
@@ -59,7 +63,8 @@ def call(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning(), **
     lambda. This one keeps the last few.
     """
     if is_eager():
-        return function(*jax.tree.map(_as_argument, args), **static)
+        with jax.debug_nans(False):  # our own NaN only marks a gap; a `Traced` turns it on again
+            return function(*jax.tree.map(_as_argument, args), **static)
     leaves, structure = jax.tree.flatten(args)
     if not at_top_level():
         return _jit(function, structure, None, **static)(*leaves)
@@ -94,7 +99,7 @@ class Memory(NamedTuple):
 
 class Executable(NamedTuple):
     call: Callable[..., Any]  # of leaves; it needs none of the calling thread's settings
-    calls_out: bool  # to code outside XLA
+    calls_out: bool  # to code outside XLA, so that it must stay in the calling thread
     memory: Memory
 
 
@@ -116,6 +121,8 @@ def executable(
         lowered = program.lower(*leaves)
         compiled = lowered.compile()
         known[key] = Executable(compiled, "custom_call" in lowered.as_text(), Memory.of(compiled))
+        if debugs_nans():  # which is this thread's setting, and needs a function to run again
+            known[key] = Executable(program, True, Memory.of(compiled))
     return known[key]  # type: ignore[no-any-return]
 
 
@@ -132,8 +139,14 @@ def _if_tunable(tuning: Tuning, device: Any) -> Tuning | None:
     return tuning if at_top_level() and device.platform == "cpu" else None
 
 
+def _jit(*key: Any, **static: Any) -> Any:
+    return _jitted(*key, debugs_nans(), **static)  # for which JAX itself would not trace again
+
+
 @functools.lru_cache(_PROGRAMS_KEPT)
-def _jit(function: Callable[..., Any], structure: Any, tuning: Tuning | None, **static: Any) -> Any:
+def _jitted(
+    function: Callable[..., Any], structure: Any, tuning: Tuning | None, _: bool, /, **static: Any
+) -> Any:
     def program(*leaves: Any) -> Any:
         return function(*structure.unflatten(leaves), **static)
 

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, subjaxprs
 from . import partition
 from .checks import is_traced
 from .closed_over import require_whole
-from .compile import is_eager
+from .compile import debugs_nans, is_eager
 from .fast_math import rewrite
 from .fingerprint import Fingerprint, fingerprint
 from .key_order import in_order, key_order
@@ -96,12 +96,14 @@ def trace(
     constants = list(map(_detached, [*closed.consts, *numbers]))
     own = partition.detached(jax.tree.leaves(packed[0]))
     outputs, mark = jax.tree.structure(output), fingerprint(jaxpr, derivatives)
+    checks_nans = debugs_nans()
 
     def original(*inputs: Any) -> Any:
         # Under a transformation, what the function closes over may have been exchanged.
         if any(is_traced(old) and old is not new for old, new in zip(constants, inputs)):  # noqa: B905
             return jax.tree.unflatten(outputs, jax.core.eval_jaxpr(jaxpr, (), *inputs))
-        return flat(*inputs[len(constants) :])
+        with jax.debug_nans(checks_nans):
+            return flat(*inputs[len(constants) :])
 
     program = _Program(
         jaxpr, fast_math, outputs, mark, explicit_axes(), original if is_eager() else None

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .checks import is_traced
-from .compile import is_eager
+from .compile import debugs_nans, is_eager
 
 T = TypeVar("T")
 
@@ -140,6 +140,19 @@ def vary_like(tree: T, *others: Any) -> T:
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(union - axes(leaf)), to="varying"), tree)
 
 
+def exposing_nan(value: Array, saw_nan: Array) -> Array:
+    """`jax_debug_nans` looks only at a program's results, which a search keeps free of NaN."""
+    if not debugs_nans():
+        return value
+    flags = _unbatched(saw_nan)
+    if not is_traced(flags) and flags.any():  # JAX has seen it, and is going through step by step
+        raise FloatingPointError(
+            "invalid value (nan) encountered in the objective or a constraint; under"
+            " jax.disable_jit() the error names the operation"
+        )
+    return jnp.where(saw_nan, jnp.nan, value)
+
+
 def _unbatched(value: Any) -> Any:
     return _unbatched(value.val) if hasattr(value, "batch_dim") else value
 
@@ -147,8 +160,9 @@ def _unbatched(value: Any) -> Any:
 def without_gradient(function: Callable[[], T]) -> T:
     """Call `function` so that it is never differentiated, even through what it closes over."""
     program, output = jax.make_jaxpr(function, return_shape=True)()
-    if is_eager() and not any(map(is_traced, map(_unbatched, program.consts))):
-        return function()  # on real values, as there is nothing to differentiate
+    is_debugged = is_eager() or debugs_nans()
+    if is_debugged and not any(map(is_traced, map(_unbatched, program.consts))):
+        return function()  # within reach of those tools, as there is nothing to differentiate
     constants = [lax.stop_gradient(c) if is_traced(c) else c for c in program.consts]
     return jax.tree.unflatten(
         jax.tree.structure(output), jax.core.eval_jaxpr(program.jaxpr, constants)

@@ -1,14 +1,16 @@
 """One run as one compiled program."""
 
+import dataclasses
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
-from .._backend.compile import at_top_level, call
+from .._backend.compile import at_top_level, call, is_eager
 from .._backend.hardware import device_for
 from .._backend.meshes import automatically_sharded
-from .._backend.transforms import without_gradient
+from .._backend.transforms import exposing_nan, without_gradient
 from .._methods.behaviour import as_it_is_now
 from .._methods.by_name import as_method
 from .._methods.method import Method
@@ -44,7 +46,7 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
     """
     problem, method = freeze(problem), as_method(method)
     if at_top_level():
-        return _step(state, problem, method)
+        return call(_step, state, problem, method) if is_eager() else _step(state, problem, method)
     method = as_it_is_now(method, problem, state.x if problem.unbounded else None)
     state = without_gradient(functools.partial(call, _step, state, problem, method))
     return differentiable_state(state, problem, noise_words(state, problem, method))
@@ -54,7 +56,10 @@ def pss_step(state: State, problem: Problem, method: Method = PSS()) -> State:
 def _step(state: State, problem: Problem, method: Method) -> State:
     state = within_bounds_of(problem, state)
     state = state.replace(memory=method._moved(state))
-    return method._tell(state, evaluator(problem, method)(state, method._asked(state)))
+    batch = evaluator(problem, method)(state, method._asked(state))
+    state = method._tell(state, batch)
+    value = exposing_nan(state.best.value, jnp.any(batch.gave_nan(jnp)))
+    return state.replace(best=state.best._replace(value=value))
 
 
 def pss_run(
@@ -113,4 +118,6 @@ def run(key: Array, job: Job) -> tuple[Result, Array | None]:
     if problem.least_squares or problem.likelihood:
         reason, errors = uncertainty(end, problem, reason)
         rows |= errors
-    return Result.of(end, reason, findings, job, **rows), noise_words(end, problem, method)
+    result = Result.of(end, reason, findings, job, **rows)
+    result = dataclasses.replace(result, fun=exposing_nan(result.fun, tally.nans > 0))
+    return result, noise_words(end, problem, method)

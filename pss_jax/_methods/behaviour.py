@@ -12,41 +12,33 @@ import jax
 import jax.numpy as jnp
 
 from .._backend.compile import is_eager
-from .._backend.fingerprint import fingerprint
+from .._backend.fingerprint import Fingerprint, fingerprint
 from .._problem.problem import Problem
 
 T = TypeVar("T")
 
 
-class Behaviour:
-    """The trace of a method's first generation on a problem."""
+class _OnAnyProblem:
+    """For when JAX takes a method apart on its own, as a user's `jit` does with its arguments."""
 
-    def __init__(self, method: Any, problem: Problem, x0: Any, if_failed: Any):
-        method = _noted(method, None)
-        try:
-            # A new function each time, of which JAX remembers nothing.
-            traced = jax.make_jaxpr(functools.partial(_generation))(method, problem, x0)
-            self._kinds, self._program = traced.in_avals, fingerprint(traced)
-        except Exception:  # a real fault shows when it runs
-            self._kinds, self._program = None, if_failed
+    def __init__(self, method: Any):
+        traced: Any = _traced(method, Problem(None, [0, 0], [1, 1]), None)
+        self.kinds, self.program = traced or (None, None)
 
     def __eq__(self, other: Any) -> bool:
-        if not isinstance(other, Behaviour):
+        if not isinstance(other, _OnAnyProblem):
             return False
         # `jit` tells other shapes apart itself, and a tree of `vmap`'s axes has to match.
-        is_open = None in (self._program, other._program)
-        differ = self._kinds and other._kinds and self._kinds != other._kinds
-        return bool(is_open or differ) or self._program == other._program
+        return self.kinds != other.kinds or self.program == other.program
 
     def __hash__(self) -> int:
         return 0
 
 
-def behaviour_of(method: Any) -> Behaviour | None:
-    """Where JAX takes a method apart on its own, as for a user's `jit`, any problem has to do."""
+def behaviour_of(method: Any) -> Any:
     if "_behaviour" in vars(method) or not _has_users_code(method) or is_eager():
         return vars(method).get("_behaviour")
-    return Behaviour(method, Problem(None, [0, 0], [1, 1]), None, if_failed=None)
+    return _OnAnyProblem(method)
 
 
 def as_it_is_now(method: T, problem: Problem, x0: Any) -> T:
@@ -55,7 +47,7 @@ def as_it_is_now(method: T, problem: Problem, x0: Any) -> T:
     def noted(part: Any) -> Any:
         if not _has_users_code(part) or is_eager():
             return part
-        part = _noted(part, Behaviour(part, problem, x0, if_failed=object()))
+        part = _noted(part, _traced(part, problem, x0) or object())
         return jax.tree.map(lambda leaf: leaf, part)  # so that the methods within it keep theirs
 
     return jax.tree.map(noted, method, is_leaf=_has_users_code)
@@ -68,10 +60,20 @@ def _has_users_code(node: Any) -> bool:
     return not is_ours or callable(getattr(node, "sampler", None))
 
 
-def _noted(method: T, behaviour: Behaviour | None) -> T:
+def _noted(method: T, behaviour: Any) -> T:
     method = copy.copy(method)
     vars(method).update(_behaviour=behaviour)
     return method
+
+
+def _traced(method: Any, problem: Problem, x0: Any) -> tuple[Any, Fingerprint] | None:
+    """Give the types of the inputs, and the program of a first generation."""
+    try:
+        # A new function each time, of which JAX remembers nothing.
+        traced = jax.make_jaxpr(functools.partial(_generation))(_noted(method, None), problem, x0)
+    except Exception:  # a real fault shows when it runs
+        return None
+    return tuple(traced.in_avals), fingerprint(traced)
 
 
 def _generation(method: Any, problem: Problem, x0: Any) -> Any:

@@ -16,7 +16,7 @@ from .._problem.points import Points, select
 from .._problem.problem import Problem
 from .._problem.space import Space, check_start
 from . import moving, told
-from .behaviour import Behaviour, behaviour_of
+from .behaviour import behaviour_of
 from .matching import in_order_asked
 from .state import Findings, State, central
 
@@ -73,7 +73,7 @@ class Method(abc.ABC):
         return dataclasses.replace(self, **sizes)  # type: ignore[type-var]
 
     @property
-    def _behaviour(self) -> Behaviour | None:
+    def _behaviour(self) -> Any:
         return behaviour_of(self)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -43,7 +43,7 @@ def test_without_jit_the_functions_see_every_generations_values(entry):
         rule = lambda x: note("constraints", x) - 2  # noqa: E731
         return Problem(lambda x: note("objective", x + c), 0, 1, constraints=rule)
 
-    with jax.disable_jit():
+    with jax.disable_jit(), jax.debug_nans():
         result = ENTRIES[entry](problem)
     assert len(seen["objective"]) == METHOD.evaluations
     np.testing.assert_allclose(np.array(seen["constraints"]) + 0.5, seen["objective"])
@@ -65,3 +65,15 @@ def test_checkify_names_the_function_whose_fast_twin_made_a_nan():
             ["log", "pow", "pow", "sin"], np.diag([-9, -9, -9, np.inf]), strict=True
         ):
             assert f"primitive: {name}" in checked(bad)[0].get()
+
+
+@pytest.mark.parametrize("entry", ["pss_run", "vmap", "sweep"])
+def test_debug_nans_sees_a_nan_that_the_search_would_rank_last(entry):
+    def problem(shift):
+        return lambda c: Problem(lambda x: jnp.log(x + shift * c), 0, 1)
+
+    assert np.isfinite(ENTRIES[entry](problem(-1.0)).fun)
+    with jax.debug_nans():
+        assert ENTRIES[entry](problem(1.0)).success
+        with pytest.raises(FloatingPointError, match="in the objective"):
+            ENTRIES[entry](problem(-1.0))

@@ -164,7 +164,7 @@ def test_a_custom_derivative_is_never_taken_from_another_function():
         same = jax.custom_jvp(lambda c: c)
         same.defjvp(lambda c, dc: (c[0], rule * dc[0]))
         problem = functools.partial(Problem, lambda x, c: x + same(c), 0, 1)
-        return jax.grad(lambda c: pss_run(KEY, problem(args=(c,)), PSS(1, 0)).fun)(1.0)
+        return jax.grad(lambda c: pss_run(KEY, problem(args=(c,)), PSS(1, 0), x0=0).fun)(1.0)
 
     assert (slope_with(2.0), slope_with(3.0)) == (2, 3)
 
@@ -271,7 +271,7 @@ def test_an_equinox_module_gets_its_gradient(place):
 
     best = ENTRIES["jit"](problem(MLP))
     found = eqx.filter_grad(lambda mlp: pss_run(KEY, problem(mlp), METHOD).fun)(MLP)
-    expected = eqx.filter_grad(lambda mlp: mlp(best.x))(MLP)
+    expected = eqx.filter_grad(lambda mlp: mlp(jnp.round(best.x)))(MLP)  # it is in a corner
     assert eqx.tree_equal(found, expected, rtol=1e-9, atol=1e-12)
     with compilations() as seen:
         ENTRIES["jit"](problem(jax.tree.map(lambda a: a.copy() if eqx.is_array(a) else a, MLP)))

@@ -201,6 +201,111 @@ def test_a_constraint_stated_twice_counts_once():
     assert_close(jax.jacrev(solved)(1.0), (1, 2))
 
 
+def slopes_at(problem, x, c, jacobian=jax.jacfwd):
+    """Give the derivatives of x[0] and of fun, for each row of x with its c and its number."""
+
+    def each(number, x, c):
+        moves, change = jacobian(lambda c: x_and_fun(at(problem(number, c), x)))(c)
+        return jnp.stack([moves[0], change])
+
+    return jax.jit(jax.vmap(each))(np.arange(len(x)), np.array(x, float), np.array(c, float))
+
+
+NAN, DATA = np.nan, [-1.0, -0.5, 0, 0.25, 1]
+AT_ONE = [  # an objective on [-4, 4]², an answer at c = 1, and the derivatives of x[0] and fun
+    (lambda x, c: jnp.sum(jnp.cosh(x - c)) + 9 * c, [1.2, 0.9], [1, 9]),
+    (lambda x, c: (c - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2, [0.9, 0.8], [1, 0]),
+    (lambda x, c: jnp.sum((x - 2 * c) ** 2 + abs(x)), [1.49, 1.5], [2, 4]),  # beside a kink
+    (lambda x, c: jnp.sum(abs(x[0] - c - np.array(DATA))), [1, 0], [NAN, NAN]),
+    (
+        lambda x, c: jnp.sum(abs(x[0] - c - np.array(DATA[1:]))) + c,
+        [1.1, 0],
+        [NAN, 1],
+    ),  # on a plateau
+    (lambda x, c: jnp.maximum(x[0] ** 2, (x[0] - c) ** 2), [0.5, 0], [NAN, NAN]),
+    (lambda x, c: jnp.sum((x - c / 5) ** 2 + abs(x)), [0.01, -0.01], [NAN, NAN]),
+    (lambda x, c: jnp.linalg.norm(x - c), [1 + 2e-7, 1 - 2e-7], [NAN, NAN]),
+    (lambda x, c: abs(x[0] - 3.9 * c), [3.899, 0], [NAN, NAN]),  # whose slope leads to a bound
+    (lambda x, c: jnp.where(x[0] < 3.9 * c, 0, 9) - x[0], [3.899, 0], [NAN, NAN]),
+    (lambda x, c: (x[0] - c) * (x[1] - c) + c, [1, 1], [NAN, NAN]),  # a saddle
+    (lambda x, c: jnp.sum((x - c) ** 2), [-3, 1], [NAN, NAN]),  # far from the optimum
+    (lambda x, c: jnp.sum((x - 4 * c) ** 2) + c, [4, 4], [NAN, 1]),  # on a bound that is idle
+]
+
+
+def test_a_derivative_is_true_or_nan(precision):
+    objectives, answers, expected = zip(*AT_ONE, strict=True)
+
+    def problem(number, c):
+        def objective(x):
+            with jax.numpy_dtype_promotion("standard"):
+                return jax.lax.switch(number, objectives, x, c)
+
+        return Problem(objective, [-4, -4], [4, 4])
+
+    found = slopes_at(problem, answers, np.ones(len(answers)))
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_constraints_with_a_kink_or_too_many_at_once_give_nan():
+    def problem(_, c):
+        def constraints(x):
+            return jnp.stack([jnp.sum(abs(x)) - c, x[0] - 3, x[1] - 1.5])
+
+        return Problem(
+            lambda x: sphere(x, np.array([6.0, 5])), [-9, -9], [9, 9], constraints=constraints
+        )
+
+    cases = {  # as c grows: at a corner, on a face, at a vertex, at one of three faces, and beyond
+        0.5: ([0.49, 0], [NAN, NAN]),
+        2: ([1.45, 0.5], [0.5, -9]),
+        4.25: ([2.75, 1.5], [1, -6.5]),
+        4.5: ([3, 1.5], [NAN, NAN]),
+        6: ([2.9, 1.4], [0, 0]),
+    }
+    answers, expected = zip(*cases.values(), strict=True)
+    found = slopes_at(problem, answers, list(cases), jax.jacrev)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_a_run_that_is_not_read_spoils_no_gradient():
+    def best(c):
+        problem = Problem(tilted, -2, 2, args=(c,))
+        return jax.vmap(lambda x: at(problem, x))(jnp.array([-2, 0.41])).best().x
+
+    assert jax.jit(jax.grad(best))(0.8) == pytest.approx(0.5)
+
+
+def test_a_search_in_a_scan_has_second_derivatives():
+    def exact(level, rate):
+        return (jnp.sqrt(1 + 4 * rate * level) - 1) / (2 * rate)
+
+    def searched(level, rate):
+        return at(Problem(lambda u: (u + rate * u**2 - level) ** 2, 0, 5), exact(level, rate)).x
+
+    def second(step):
+        def end(start, rate):
+            return jax.lax.scan(lambda level, _: (step(level, rate), None), start, length=3)[0]
+
+        return jax.jit(jax.grad(jax.grad(end), (0, 1)))(2.0, 0.5)
+
+    assert_close(second(searched), second(exact))
+
+
+def test_padding_that_where_leaves_out_changes_no_derivative():
+    counted, t, y = np.arange(5) < 3, np.array([0, 1, 2, NAN, NAN]), np.array([2, 1, 0.4, NAN, 0])
+
+    def exact(rate, y):
+        curve = jnp.exp(-rate * t[:3])
+        return curve @ y[:3] / (curve @ curve)
+
+    def fitted(rate, y):
+        residuals = lambda size: (size * jnp.exp(-rate * t) - y) / (1.0 * counted)  # noqa: E731
+        return at(Problem(residuals, 0, 9, least_squares=True, where=counted), exact(rate, y)).x
+
+    assert_close(jax.jit(jax.grad(fitted, (0, 1)))(0.7, y), jax.grad(exact, (0, 1))(0.7, y))
+
+
 def test_a_thousand_variables_need_no_matrix():
     def smoothed(data):
         def roughness(x):
@@ -275,9 +380,13 @@ def test_a_black_box_in_x_warns_only_if_a_derivative_passes_through_it():
         return pss_run(KEY, Problem(objective, 1, 2), ROUGH).fun
 
     assert jax.grad(lambda c: c * least(black_box))(3.0) == pytest.approx(0.5, abs=1e-2)
-    with pytest.warns(UserWarning, match="leaves out bounds and constraints"):
-        slope = jax.grad(lambda c: least(lambda x: c * black_box(x)))(3.0)
-    assert slope == pytest.approx(0.5, abs=1e-2)
+
+    def problem(_, c):
+        return Problem(lambda x: c * black_box(x[0]), jnp.stack([c]), [4])
+
+    with pytest.warns(UserWarning, match="in x, so"):
+        found = slopes_at(problem, [[3.01], [0.5]], [3, 0.25])  # at the bound, and at the kink
+    np.testing.assert_allclose(found, [[1, 5.5], [NAN, NAN]], atol=1e-5)
 
 
 def test_no_derivative_is_traced_unless_one_is_asked_for():

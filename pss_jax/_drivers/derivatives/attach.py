@@ -12,14 +12,15 @@ from ..._backend.compile import call
 from ..._backend.fingerprint import CUSTOM_DERIVATIVES
 from ..._backend.identity import Identity
 from ..._backend.meshes import automatically_sharded
+from ..._backend.sealed import sealed
 from ..._backend.tracing import Traced
 from ..._backend.transforms import full_precision, vary_like
 from ..._methods.state import State
-from ..._problem.flattening import FUNCTIONS
 from ..._problem.freeze import freeze
 from ..._problem.problem import Problem
 from ..result import Result
-from .implicit import Parameters, Solution, tangents
+from .implicit import Solution, tangents
+from .parameters import Parameters, equations_of
 
 
 def differentiable_result(result: Result, problem: Problem, noise: Array | None) -> Result:
@@ -44,7 +45,8 @@ def differentiable_state(state: State, problem: Problem, noise: Array | None) ->
 def _attached(found: Solution, problem: Problem, noise: Array | None) -> Solution:
     if not isinstance(problem.objective, Traced):  # under `shard_map`, which now has an x
         problem = freeze(problem, found.x)
-    return _solution(problem, found, noise) if isinstance(problem.objective, Traced) else found
+    is_traced = isinstance(problem.objective, Traced)
+    return sealed(_solution, problem, found, noise) if is_traced else found
 
 
 @jax.custom_jvp
@@ -55,12 +57,11 @@ def _solution(problem: Problem, found: Solution, noise: Array | None) -> Solutio
 def _solution_jvp(primals: Any, changes: Any) -> tuple[Solution, Solution]:
     problem, found, noise = primals
     changes = [None if isinstance(c, SymbolicZero) else c for c in jax.tree.leaves(changes[0])]
-    found = _solution(*primals)  # by which the next higher derivative sees it move
+    found = sealed(_solution, *primals)  # by which the next higher derivative sees it move
     if all(change is None for change in changes):
         return found, found.at_rest()
-    functions = filter(None, (getattr(problem, name) for name in FUNCTIONS))
     # Problems that share a search may still differ in their custom derivatives.
-    equations = (equation for function in functions for equation in function.equations())
+    equations = equations_of(problem)
     rules = tuple(Identity(e) for e in equations if e.primitive.name in CUSTOM_DERIVATIVES)
     return found, call(_tangents, problem, changes, found, noise, rules=rules)
 

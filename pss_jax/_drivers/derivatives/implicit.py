@@ -1,12 +1,11 @@
 """The implicit function theorem, applied to the Karush-Kuhn-Tucker conditions.
 
 As the parameters move, active bounds and constraints stay active, and the Lagrangian stays
-stationary along them. The value's derivative is the Lagrangian's (the envelope theorem).
+stationary along them. The value's derivative is the Lagrangian's (the envelope theorem). Where the
+conditions behind these formulas fail, the derivative is NaN.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._backend.linalg import divide, dot, finite, solve_symmetric
-from ..._problem.constraints import constraint_values
-from ..._problem.flattening import FUNCTIONS
-from ..._problem.problem import Problem
-from ..._problem.space import Space
-from ..evaluate import scalar_objective
-from .active_set import ActiveSet, active_set
+from ..._backend.linalg import divide, dot, finite
+from ..._backend.transforms import vary_like, without_gradient
+from .active_set import equalities
 from .calculus import Calculus
+from .conditions import Conditions, Move
+from .optimum import Optimum, irregular, is_isolated, optimum_near
+from .parameters import Parameters
+
+_NEGLIGIBLE = 1e-3  # as a share of a move, or of a variable's freedom
 
 
 class Solution(NamedTuple):
@@ -39,147 +39,119 @@ class Solution(NamedTuple):
 
         return jax.tree.map(zero, self)
 
-    def unknown(self, tangent: Array) -> "Solution":
-        """Give tangents of NaN. They come from another, since reverse mode needs them linear."""
 
-        def nan(zero: Any) -> Any:
-            return (
-                zero
-                if zero.dtype == jax.dtypes.float0
-                else jnp.full_like(zero, jnp.nan) * tangent.astype(zero.dtype)
-            )
+class _Rates(NamedTuple):
+    """How things change with the parameters."""
 
-        return jax.tree.map(nan, self.at_rest())
-
-
-class Parameters:
-    """A problem as a function of those of its leaves that have a change, and of a flat x."""
-
-    def __init__(self, problem: Problem, changes: list[Any], x: Any, noise: Array | None):
-        self._leaves, self._structure = jax.tree.flatten(problem)
-        self._moving = [index for index, change in enumerate(changes) if change is not None]
-        self._noise = noise
-        traces = filter(None, (getattr(problem, name) for name in FUNCTIONS))
-        names = (equation.primitive.name for trace in traces for equation in trace.equations())
-        self._has_custom_vjp = "custom_vjp_call" in names
-        self.values = [self._leaves[index] for index in self._moving]
-        self._changes = [changes[index] for index in self._moving]
-        self.space = Space.of(*lax.stop_gradient((problem, x)))
-
-    def problem(self, values: list[Array]) -> Problem:
-        given = dict(enumerate(self._leaves)) | dict(zip(self._moving, values, strict=True))
-        return jax.tree.unflatten(self._structure, given.values())
-
-    def change(self, function: Callable[[list[Array]], Any]) -> Any:
-        """Give the tangent of a function of the parameters."""
-        if self._has_custom_vjp:
-            # Its rule would be traced in the user's backward pass, out of reach of our precision.
-            with contextlib.suppress(Exception):  # unless it cannot be transposed
-                output, pullback = jax.vjp(function, self.values)
-                return jax.linear_transpose(pullback, output)((self._changes,))[0]
-        return jax.jvp(function, [self.values], [self._changes])[1]
-
-    def objective(self, x: Array, values: list[Array]) -> Array:
-        objective, point = scalar_objective(self.problem(values)), self._point(x)
-        if self._noise is None:
-            value = objective(point, None)
-        else:
-            keys = jax.random.wrap_key_data(self._noise, impl="threefry2x32")
-            value = jnp.mean(jax.vmap(objective, (None, 0))(point, keys))
-        return -value if self.space.maximize else value
-
-    def functions(self, x: Array, values: list[Array]) -> Array:
-        """Give the value to be minimised, and then each constraint's."""
-        constraints = constraint_values(self.problem(values), self._point(x))
-        return jnp.concatenate([self.objective(x, values)[None], *constraints])
-
-    def _point(self, x: Array) -> Any:
-        return self.space.unravel(x.astype(self.space.dtype))
+    move: Move
+    value: Array
+    constraints: Array
+    levels: Array  # at which the constraints are active
+    bounds: tuple[Array, Array]
 
 
 def tangents(parameters: Parameters, found: Solution) -> Solution:
-    space, values, at_rest = parameters.space, parameters.values, found.at_rest()
-    x, sign = space.ravel(found.x, "x")[0].astype(float), -1 if space.maximize else 1
-    calculus = Calculus.suited_to(parameters.functions, x, values)
-    if calculus is None:
-        direct = parameters.change(functools.partial(parameters.objective, x))
-        return found.unknown(direct)._replace(fun=sign * direct)
+    space, values, answer = parameters.space, parameters.values, lax.stop_gradient(parameters.x)
+    calculus = Calculus.suited_to(parameters.functions, answer, values, space, parameters.eps)
+    functions = functools.partial(parameters.functions, values=values)
+    optimum = without_gradient(lambda: optimum_near(functions, answer, calculus))
 
-    fixed = functools.partial(parameters.functions, values=lax.stop_gradient(values))
-    active = active_set(fixed, lax.stop_gradient(x), space, calculus)
-    x += active.nudge
-    raw = calculus.jacobian(parameters.functions)(x, values)
-    slopes, free = finite(raw), active.scales > 0
-    faces = _Faces.of(slopes[1:], active)
-    multipliers = -dot(faces.duals, active.scales * slopes[0]) * faces.per_length
-    weights = jnp.concatenate([jnp.ones(1), multipliers])
+    x = optimum.x + (parameters.x - answer)  # which moves with the answer, for higher derivatives
+    slopes = calculus.jacobian(functions)(x)
+    conditions = Conditions(functions, x, finite(slopes), optimum.active, calculus)
+    rates_of = jax.jit(functools.partial(_rates, parameters, x, conditions, calculus))
 
-    def limits(values: list[Array]) -> tuple[Array, Array]:
-        return active.limits(parameters.problem(values), lax.stop_gradient(multipliers))
+    # What holds for an arbitrary change of the parameters holds for all.
+    sizes = [jnp.where(finite(value) == 0, 1, finite(value)) for value in values]
+    arbitrary = [
+        size * irregular(size.size, index).reshape(size.shape).astype(size.dtype)
+        for index, size in enumerate(sizes)
+    ]
+    trial = without_gradient(lambda: rates_of(arbitrary))
+    has_value, has_x = _is_differentiable(optimum, conditions, trial, slopes, calculus)
+    has_x &= without_gradient(lambda: is_isolated(optimum, functions, calculus))
 
-    # How each function would change if only the variables at a bound moved, with that bound.
-    walls, levels = parameters.change(limits)
-    direct = parameters.change(functools.partial(parameters.functions, x)) + dot(slopes, walls)
-    missed = jnp.where(active.constraints, direct[1:] - levels, 0)
-    fun = sign * (direct[0] + dot(multipliers, missed))
-    if not calculus.twice:
-        return found.unknown(fun)._replace(fun=fun)
-
-    def lagrangian(x: Array, values: list[Array]) -> Array:
-        return jnp.sum(jnp.where(weights != 0, weights * parameters.functions(x, values), 0))
-
-    gradient = calculus.jacobian(lagrangian)
-    lagrangian_hessian = calculus.hessian_product(lambda x: gradient(x, values), x)
-    across = walls - active.scales * dot(missed * faces.per_length, faces.duals)
-    force = parameters.change(functools.partial(gradient, x)) + lagrangian_hessian(across)
-    move = across + _along_faces(lagrangian_hessian, force, faces, active.scales)
-    used = jnp.concatenate([jnp.ones(1, bool), active.constraints])[:, None] & free[None]
-    bends = lax.stop_gradient(lagrangian_hessian(active.scales))
-    sound = jnp.all(jnp.isfinite(raw) | ~used) & jnp.all(jnp.isfinite(bends) | ~free)
-    move *= jnp.where(sound | ~free, 1, jnp.nan)
-    constraints = direct[1:] + dot(slopes[1:], move - walls)
+    rates, nan_unless = rates_of(parameters.changes), functools.partial(_nan_unless, parameters)
+    move = rates.move.whole + jnp.where(calculus.movable, nan_unless(has_x), 0)
+    constraints = rates.constraints + nan_unless(has_x)
     split = 0 if found.inequalities is None else len(found.inequalities)
-    x_move = space.split(move.astype(space.dtype))
-    moves = Solution(x_move, fun, constraints[:split], constraints[split:])
-    return jax.tree.map(_unless_held, at_rest, moves, is_leaf=lambda leaf: leaf is None)
+    moves = Solution(
+        space.split(move.astype(space.dtype)),
+        (-rates.value if space.maximize else rates.value) + nan_unless(has_value),
+        constraints[:split],
+        constraints[split:],
+    )
+    return jax.tree.map(_unless_held, found.at_rest(), moves, is_leaf=lambda leaf: leaf is None)
+
+
+def _rates(
+    parameters: Parameters, x: Array, conditions: Conditions, calculus: Calculus, changes: list[Any]
+) -> _Rates:
+    def gradient(values: list[Array]) -> Array:
+        return conditions.gradient_of(functools.partial(parameters.functions, values=values))(x)
+
+    active, slopes, multipliers = conditions.active, conditions.slopes, conditions.multipliers
+    lower, upper, tolerance = parameters.change(parameters.limits, changes)
+    walls = jnp.where(active.at_lower, lower, jnp.where(active.at_upper, upper, 0))
+    sides = jnp.where(equalities(calculus), jnp.sign(lax.stop_gradient(multipliers)), 0)
+    levels = sides * tolerance
+    direct = parameters.change(functools.partial(parameters.functions, x), changes)
+    force = parameters.change(gradient, changes) if calculus.order == 2 else jnp.zeros_like(x)
+    move = conditions.move(force, direct[1:] - levels, walls)
+
+    at_walls = direct + dot(slopes, walls)  # if only the variables at a bound moved
+    value = at_walls[0] + dot(multipliers, jnp.where(active.constraints, at_walls[1:] - levels, 0))
+    return _Rates(move, value, direct[1:] + dot(slopes[1:], move.whole), levels, (lower, upper))
+
+
+def _is_differentiable(
+    optimum: Optimum, conditions: Conditions, rates: _Rates, slopes: Array, calculus: Calculus
+) -> tuple[Array, Array]:
+    """Say whether the value is, and whether x is.
+
+    All that the optimum touches must go with it. Otherwise a change one way is blocked, and the
+    other way is not. The value feels that only if the optimum has no freedom to give way.
+    """
+    x, active, move = optimum.x, optimum.active, rates.move.whole
+    resolution, normals = calculus.resolution(x), conditions.slopes[1:]
+    extent = abs(move) + active.scales * jnp.max(abs(divide(move, active.scales)))
+    has_freedom = conditions.freedom > _NEGLIGIBLE
+
+    left = [
+        calculus.movable & (abs(x - wall) <= resolution) & (abs(move - rate) > _NEGLIGIBLE * extent)
+        for wall, rate in zip(calculus.box, rates.bounds, strict=True)
+    ]
+    touched = active.constraints | (optimum.values[1:] >= -dot(abs(normals), resolution))
+    drift = abs(rates.constraints - rates.levels)
+    leaves = touched & (drift > _NEGLIGIBLE * dot(abs(normals), extent))
+    rows = jax.vmap(conditions.scaled)(normals)
+    can_give = jnp.sum(jax.vmap(conditions.along)(rows) ** 2, 1) > _NEGLIGIBLE * jnp.sum(rows**2, 1)
+    left_walls = left[0] | left[1]
+    is_blocked = jnp.any(left_walls & ~has_freedom) | jnp.any(leaves & ~can_give)
+
+    needed = jnp.append(True, active.constraints)[:, None] & (active.free | (move != 0))[None]
+    has_value = optimum.is_smooth & ~is_blocked & jnp.all(jnp.isfinite(slopes) | ~needed)
+    is_known = rates.move.is_balanced if calculus.order == 2 else ~jnp.any(has_freedom)
+    return has_value, has_value & is_known & ~jnp.any(left_walls) & ~jnp.any(leaves)
+
+
+def _nan_unless(parameters: Parameters, is_true: Array) -> Array:
+    """Give a tangent of 0 or NaN, for every parameter and of every order.
+
+    In reverse mode, it is NaN only if something reads it: a sweep's lesser runs spoil no gradient.
+    """
+
+    def forward(_: Any, tangent: Array) -> Array:
+        return jnp.where(is_true, jnp.zeros_like(tangent), jnp.nan)
+
+    def backward(_: Any, weight: Array) -> Array:
+        return jnp.where(is_true | (weight == 0), jnp.zeros_like(weight), jnp.nan)
+
+    ones = [1 + (finite(value) - lax.stop_gradient(finite(value))) for value in parameters.values]
+    pairs = zip(ones, parameters.changes, strict=True)
+    total = sum(jnp.sum(one * change).real.astype(float) for one, change in pairs)
+    return lax.custom_linear_solve(lambda t: t, vary_like(total, is_true), forward, backward)
 
 
 def _unless_held(at_rest: Any, move: Array) -> Any:
     return at_rest if at_rest is None or at_rest.dtype == jax.dtypes.float0 else move
-
-
-class _Faces(NamedTuple):
-    """The active constraints' unit normals, in the scaled free variables. The others' are zero."""
-
-    normals: Array
-    duals: Array  # their pseudo-inverse, a row for each
-    per_length: Array  # of each gradient
-
-    @classmethod
-    def of(cls, slopes: Array, active: ActiveSet) -> "_Faces":
-        rows = jnp.where(active.constraints[:, None], slopes * active.scales[None], 0)
-        per_length = divide(1, jnp.linalg.norm(lax.stop_gradient(rows), axis=1))
-        normals = rows * per_length[:, None]
-        if not len(rows):
-            return cls(normals, normals, per_length)
-        gram = dot(normals, normals.T) + jnp.diag((per_length == 0).astype(rows.dtype))
-        solve = functools.partial(solve_symmetric, functools.partial(dot, gram))
-        return cls(normals, dot(jax.vmap(solve)(jnp.eye(len(rows))), normals), per_length)
-
-    def along(self, vector: Array) -> Array:
-        return vector - dot(dot(self.duals, vector), self.normals)
-
-
-def _along_faces(
-    hessian: Callable[[Array], Array], force: Array, faces: _Faces, scales: Array
-) -> Array:
-    """Find the move along the faces that balances a change in the Lagrangian's gradient."""
-
-    def scaled(vector: Array) -> Array:
-        return jnp.where(scales > 0, scales * vector, 0)
-
-    def reduced_hessian(vector: Array) -> Array:
-        along = faces.along(vector)
-        return faces.along(scaled(hessian(scaled(along)))) + vector - along
-
-    return scaled(solve_symmetric(reduced_hessian, -faces.along(scaled(force))))
