@@ -1,16 +1,20 @@
-"""The covariance of a fit's parameters, from a linear model of the fit at its solution."""
+"""The covariance of a least-squares fit, from a linear model of the fit at its solution."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._backend.linalg import cholesky, divide, dot, finite, orthonormal
+from .._backend.linalg import divide, dot, finite, orthonormal
+from .._backend.transforms import vary_like
 from .._problem.space import Space
 from .._problem.weighing import Weighing
 
 MOST_VARIABLES = 200  # the work grows with the cube of their number
+# In standard errors from its minimum: a fit that has not converged, and one that gets no errors.
+SHORT, FAR = 0.3, 0.7
 _ACTIVE = 0.03  # standard errors, within which an inequality holds the answer
+_REFITS = 12
 
 
 class Variables(NamedTuple):
@@ -33,127 +37,144 @@ class Constraints(NamedTuple):
     inequalities: Any  # their number
 
 
-class Scatter(NamedTuple):
-    """What the residuals say of their noise."""
-
-    points: Array
-    stiffness: Array  # the mean second derivative of the loss
-    spread: Array  # that derivative's variance, over its squared mean
-
-
 class Linearised(NamedTuple):
     x: Array
-    columns: Array  # a row for each variable; with its transpose it makes the information matrix
-    gradient: tuple[Array, Any]  # of the function whose Hessian that is, as two factors
+    columns: Array  # of the Jacobian, as a row for each variable
+    residuals: Array  # before the loss
     precision: Any  # of the columns, relative to their lengths
-    size: Any  # that a variable must be able to change a tiny share of, to count as determined
-    scatter: Scatter | None  # None if the noise is known to be 1
+    weighing: Weighing
+    absolute_sigma: bool
 
-    @classmethod
-    def of_residuals(
-        cls,
-        x: Array,
-        jacobian: Array,
-        residuals: Array,
-        precision: Any,
-        weighing: Weighing,
-        absolute_sigma: bool,
-    ) -> "Linearised":
-        """A robust loss allows for outliers, whose size only the data can tell."""
-        psi, stiffness = (a.astype(x.dtype) for a in weighing.influence(residuals, jnp))
-        count = jnp.sum(weighing.counted(len(residuals), jnp), dtype=x.dtype)
-        mean = jnp.sum(stiffness) / count
-        scatter = Scatter(count, mean, jnp.sum(stiffness**2) / count / mean**2 - 1)
-        largest = jnp.max(abs(psi))  # by which tiny numbers keep from underflowing
-        gradient = dot(divide(psi, largest), finite(jacobian)) / mean, largest
-        known = absolute_sigma and weighing.loss == "linear"
-        return cls(x, jacobian.T, gradient, precision, norm(psi), None if known else scatter)
-
-    @classmethod
-    def of_likelihood(
-        cls, x: Array, hessian: Array, gradient: Array, precision: Any, fitted: Array
-    ) -> "Linearised":
-        columns = cholesky(jnp.where(fitted[:, None] & fitted[None], hessian, 0))
-        return cls(x, columns, (finite(gradient), 1), precision**0.5, 1, None)
-
-    def deviation(self, free: Array) -> Array:
+    def deviation(self, residuals: Array, free: Array) -> Array:
         """Estimate the noise as Huber does for any loss (Robust Statistics, section 7.6)."""
-        if self.scatter is None:
+        if self.absolute_sigma and self.weighing.loss == "linear":
             return jnp.ones((), self.x.dtype)
-        (count, stiffness, spread), free = self.scatter, free.astype(self.x.dtype)
-        deviation = (1 + free / count * spread) * self.size / jnp.sqrt(count - free) / stiffness
-        return jnp.where((count > free) & (stiffness > 0), deviation, jnp.inf)
+        psi, stiffness = self.weighing.widened(residuals, jnp).influence(residuals, jnp)
+        count, free = self.points, free.astype(self.x.dtype)
+        mean = divide(jnp.sum(stiffness), count)
+        spread = divide(jnp.sum(stiffness**2), count * mean**2) - 1
+        size = divide(norm(psi), jnp.sqrt(jnp.maximum(count - free, 1)) * mean)
+        deviation = (1 + divide(free, count) * spread) * size
+        if self.absolute_sigma:  # only outliers can add to it
+            return jnp.maximum(deviation, 1).astype(self.x.dtype)
+        return jnp.where((count > free) & (mean > 0), deviation, jnp.inf).astype(self.x.dtype)
+
+    @property
+    def points(self) -> Array:
+        return jnp.sum(self.weighing.counted(len(self.residuals), jnp), dtype=self.x.dtype)
 
 
 class Estimate(NamedTuple):
     covariance: Array
     errors: Array  # which may be sound where their squares underflow
-    distance: Array  # to the linear model's optimum, in the residuals' units
+    distance: Array  # to the minimum, in standard errors
 
 
-def norm(rows: Array) -> Array:
-    """Give the length of each row, also where its squares would underflow or overflow."""
-    largest = jnp.max(abs(rows), axis=-1, keepdims=True)
-    return largest[..., 0] * jnp.linalg.norm(divide(rows, largest), axis=-1)
+def marked(root: Any, undetermined: Any, held: Any, distance: Any, xp: Any) -> Estimate:
+    """Give rootᵀ root, with infinity where a variable is undetermined and NaN where it is held.
 
-
-def estimate(fit: Linearised, variables: Variables, constraints: Constraints | None) -> Estimate:
-    """Give the covariance.
-
-    A variable's row and column are infinite if the data do not determine it, and NaN if it is on a
-    bound or not fitted.
+    The marks are chosen and not added, so that no arithmetic sees a NaN.
     """
-    x, (least, most, lengths, fitted) = fit.x, variables
-    free, fixed = jnp.sum(fitted), None
-    if constraints is not None:
-        fixed = _active_slopes(fit, constraints, fitted)
-        free = jnp.maximum(free - jnp.sum(jnp.any(fixed != 0, axis=1)), 0)
-    deviation = fit.deviation(free)
-    precision = jnp.broadcast_to(fit.precision, x.shape).astype(x.dtype)
-    sound = jnp.all(jnp.isfinite(fit.columns), axis=1)
-    columns = jnp.where(fitted[:, None], finite(fit.columns), 0)
-    norms = norm(columns)
-    acts = norms * lengths > precision**1.25 * fit.size
-    per_norm = jnp.where(acts, divide(1, norms), 0)
-    blocks = [columns * per_norm[:, None]]
-    if fixed is not None:  # each is like one more point, of far greater weight
-        per_norm = jnp.where(acts, per_norm, jnp.where(fitted, lengths, 0))
-        rows = finite(fixed) * per_norm[None]
-        blocks.append(divide(rows, norm(rows)[:, None] * jnp.sqrt(jnp.max(precision))).T)
-
-    # With [J; δI] = QR, the lower block of Q is δR⁻¹. Its square has an eigenvalue near 1 for each
-    # direction that J does not see, and small ones for the rest.
-    block = orthonormal(jnp.hstack([*blocks, jnp.diag(precision)]))[:, -len(x) :]
-    shares = dot(block.T, block)
-    undetermined = ~(jnp.sum(shares**2, axis=1) < jnp.diag(shares) / 10) | jnp.isinf(deviation)
-    root = block / precision[None]  # of the inverse of the scaled information matrix
-
-    gradient, unit = fit.gradient
-    pull = gradient * per_norm * unit
-    newton = x - pull * per_norm
-    held = ~fitted | ~sound | (jnp.minimum(x, newton) <= least) | (jnp.maximum(x, newton) >= most)
-    if fixed is not None:  # the pull is then against the constraints
-        on_bound = jnp.minimum(x - least, most - x) <= precision * abs(x)
-        held = jnp.where(jnp.any(fixed != 0, axis=0) & fitted & sound, on_bound, held)
-    distance = norm(dot(root, jnp.where(undetermined, 0, pull)))
-    # Beside a bound, the variables can only be judged one at a time.
-    alone = jnp.max(jnp.where(held, 0, abs(pull)))
-    distance = jnp.where(jnp.any(fitted & (held | undetermined)), alone, distance)
-    held &= ~(fitted & sound & undetermined)
-
-    root *= (finite(deviation) * per_norm)[None]
-    # The marks are chosen and not added, so that no arithmetic sees a NaN.
-    covariance = jnp.where(undetermined[:, None] | undetermined[None], jnp.inf, dot(root.T, root))
-    covariance = jnp.where(held[:, None] | held[None], jnp.nan, covariance)
-    errors = jnp.where(held, jnp.nan, jnp.where(undetermined, jnp.inf, norm(root.T)))
+    held = held | (distance > FAR)
+    covariance = root.T @ root
+    covariance = xp.where(undetermined[:, None] | undetermined[None], xp.inf, covariance)
+    covariance = xp.where(held[:, None] | held[None], xp.nan, covariance)
+    errors = xp.where(held, xp.nan, xp.where(undetermined, xp.inf, norm(root.T, xp)))
     return Estimate(covariance, errors, distance)
 
 
-def _active_slopes(fit: Linearised, constraints: Constraints, fitted: Array) -> Array:
+def norm(rows: Any, xp: Any = jnp) -> Any:
+    """Give the length of each row, also where its squares would underflow or overflow."""
+    largest = xp.max(abs(rows), axis=-1, keepdims=True)
+    return largest[..., 0] * xp.linalg.norm(rows / xp.where(largest > 0, largest, 1), axis=-1)
+
+
+def estimate(fit: Linearised, variables: Variables, constraints: Constraints | None) -> Estimate:
+    """A variable is held if it is on a bound or not fitted."""
+    x, (least, most, lengths, fitted) = fit.x, variables
+    is_robust, free = fit.weighing.loss != "linear", jnp.sum(fitted)
+    precision = jnp.broadcast_to(fit.precision, x.shape).astype(x.dtype)
+    sound = jnp.all(jnp.isfinite(fit.columns), axis=1)
+    columns = jnp.where(fitted[:, None], finite(fit.columns), 0)
+    norms, deviation, forces = norm(columns), fit.deviation(fit.residuals, free), fit.residuals
+    if is_robust:  # these pull as plain residuals would
+        psi = fit.weighing.influence(fit.residuals, jnp)[0].astype(x.dtype)
+        forces = divide(psi, norm(psi)) * jnp.sqrt(fit.points) * finite(deviation)
+    acts = norms * lengths > precision**1.25 * norm(forces)
+    per_norm = jnp.where(acts, divide(1, norms), 0)
+    columns *= per_norm[:, None]
+    pull = dot(columns, forces)
+    newton = x - pull * per_norm
+    is_pushed = (newton <= least) | (newton >= most)
+    alone = abs(jnp.clip(newton, least, most) - x) * norms  # with the other variables fixed
+
+    # The others' errors allow for a variable on a bound, unless their own place depends on it.
+    stays, ties = is_pushed & is_robust & acts, []
+    if constraints is not None:
+        reach = jnp.where(fitted, _ACTIVE * finite(deviation) * per_norm + precision * abs(x), 0)
+        slopes = _active_slopes(constraints, reach, fitted)
+        is_tied, on_bound = jnp.any(slopes != 0, axis=0), jnp.minimum(x - least, most - x) <= reach
+        is_pushed, alone = jnp.where(is_tied, on_bound, is_pushed), jnp.where(is_tied, 0, alone)
+        stays = jnp.where(is_tied, on_bound, stays)
+        free = jnp.maximum(free - jnp.sum(jnp.any(slopes != 0, axis=1)), 0)
+        per_norm = jnp.where(acts, per_norm, jnp.where(fitted, lengths, 0))
+        rows = slopes * jnp.where(stays, 0, per_norm)[None]
+        # Each is like one more point, of far greater weight.
+        ties = [divide(rows, norm(rows)[:, None] * jnp.sqrt(jnp.max(precision))).T]
+
+    # With [J; δI] = QR, the lower block of Q is δR⁻¹. Its square has an eigenvalue near 1 for each
+    # direction that J does not see, and small ones for the rest.
+    columns = jnp.where(stays[:, None], 0, columns)
+    basis = orthonormal(jnp.hstack([columns, *ties, jnp.diag(precision)]))
+    seen, block = basis[:, : len(forces)], basis[:, -len(x) :]
+    shares = dot(block.T, block)
+    root = block / precision[None]  # of the inverse of the scaled information matrix
+    distance = norm(dot(dot(root, jnp.where(is_pushed, 0, pull)), seen))
+    distance = jnp.maximum(distance, jnp.max(alone))
+    distance = jnp.where(distance > _rounding(x, norms, precision, lengths), distance, 0)
+
+    if is_robust:
+        offset, deviation = _refitted(fit, seen, free)
+        offset, root = dot(offset, root), finite(deviation) * root
+        # With more of a large offset, an interval of two errors would never miss.
+        most_offset = 0.6 * abs(offset) + 0.5 * norm(root.T)
+        root = jnp.vstack([root, jnp.clip(offset, -most_offset, most_offset)])
+    else:
+        deviation = deviation if constraints is None else fit.deviation(fit.residuals, free)
+        root *= finite(deviation)
+    undetermined = ~(jnp.sum(shares**2, axis=1) < jnp.diag(shares) / 10) | jnp.isinf(deviation)
+    on_bound = is_pushed | (x <= least) | (x >= most)
+    held = ~fitted | ~sound | stays | (on_bound & ~undetermined)
+    return marked(root * per_norm[None], undetermined, held, divide(distance, deviation), jnp)
+
+
+def _active_slopes(constraints: Constraints, reach: Array, fitted: Array) -> Array:
     """Give each constraint's slopes if the answer lies on it, and otherwise zeros."""
     values, slopes, inequalities = constraints
-    errors = divide(finite(fit.deviation(jnp.sum(fitted))), norm(finite(fit.columns)))
-    reach = jnp.where(fitted, _ACTIVE * errors + fit.precision * abs(fit.x), 0)
     reached = values + dot(abs(finite(slopes)), reach) >= 0
     holds = reached | (jnp.arange(len(values)) >= inequalities)
-    return jnp.where(holds[:, None] & fitted[None], slopes, 0)
+    return jnp.where(holds[:, None] & fitted[None], finite(slopes), 0)
+
+
+def _rounding(x: Array, norms: Array, precision: Array, lengths: Array) -> Array:
+    """Give a change of the residuals so small that an exact fit may be that far off."""
+    eps = jnp.finfo(x.dtype).eps.item()
+    coarse = precision**1.5 * jnp.minimum(abs(x), lengths)  # of a model that rounds its output
+    at_origin = jnp.all((abs(x) <= eps * lengths) | (norms == 0))
+    return jnp.where(at_origin, jnp.inf, norm(norms * jnp.maximum(eps**0.75 * abs(x), coarse)))
+
+
+def _refitted(fit: Linearised, seen: Array, free: Array) -> tuple[Array, Array]:
+    """Fit the linear model with a loss as wide as the noise. Give its offset and its deviation.
+
+    A narrower loss has kinks or spikes at single points, and there Huber's formula fails. It holds
+    for this fit, and the narrow one's mean squared error has the square of the offset too.
+    """
+
+    def step(_: Array, offset: Array) -> Array:
+        residuals = fit.residuals - dot(offset, seen)
+        psi = fit.weighing.widened(residuals, jnp).influence(residuals, jnp)[0]
+        return offset + dot(seen, psi.astype(seen.dtype))
+
+    offset = lax.fori_loop(0, _REFITS, step, vary_like(jnp.zeros_like(fit.x), seen, fit.residuals))
+    return offset, fit.deviation(fit.residuals - dot(offset, seen), free)

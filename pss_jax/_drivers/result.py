@@ -67,8 +67,8 @@ class Result:
         halves: likewise, the mean and its standard error for each half of them, shape (2, 2).
         x_error: with `least_squares` or `likelihood`, the standard errors, shaped like `x`. It is
             infinite where the data do not determine the variable, and NaN where that is on a bound,
-            fixed or stepped. None above 200 variables, or if the residuals are stochastic or JAX
-            cannot differentiate them.
+            fixed or stepped. All are NaN unless `x` is the minimum to within them. None above 200
+            variables, for a stochastic problem, and for residuals that JAX cannot differentiate.
         covariance: the matrix that goes with `x_error`, shape (n, n), in the order of the leaves
             of `x`.
         locally_optimal: whether a local search has finished at `x`, shape (). If not, a larger

@@ -116,7 +116,7 @@ def run(key: Array, job: Job) -> tuple[Result, Array | None]:
     extra = 0 if tally.extra is None else tally.extra
     rows |= {"nfev": end.generation * method.population + extra, "nnan": tally.nans}
     if problem.least_squares or problem.likelihood:
-        reason, errors = uncertainty(end, problem, reason)
+        reason, findings, errors = uncertainty(end, problem, reason, findings)
         rows |= errors
     result = Result.of(end, reason, findings, job, **rows)
     result = dataclasses.replace(result, fun=exposing_nan(result.fun, tally.nans > 0))

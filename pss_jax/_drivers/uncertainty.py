@@ -1,38 +1,53 @@
-"""The errors of a fit that JAX can differentiate, and the faults that make it no success."""
+"""The errors of a fit that JAX traces, and the faults that make it no success."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._backend.linalg import finite
-from .._backend.transforms import full_precision
-from .._methods.state import State
+from .._backend.linalg import eigh, finite
+from .._backend.transforms import bounded_while, full_precision, vary_like
+from .._methods.state import Findings, State
 from .._problem.constraints import constraint_values
+from .._problem.outputs import read_value
 from .._problem.problem import Problem, weighing_of
 from .._problem.slopes import NotDifferentiable, differences, with_jacobian
 from .._problem.space import Space
-from .covariance import MOST_VARIABLES, Constraints, Linearised, Variables, estimate, norm
+from . import covariance
+from .covariance import Constraints, Estimate, Linearised, Variables, norm
+from .likelihood import estimate_likelihood
+from .lines import Tools
 from .stopping import Status
 
+_SWEEPS = 6  # of Jacobi's method
 
-def uncertainty(state: State, problem: Problem, reason: Array) -> tuple[Array, dict[str, Any]]:
-    """Give the status so far, and `Result`'s fields for the errors where they can be had."""
+
+def uncertainty(
+    state: State, problem: Problem, reason: Array, findings: Findings
+) -> tuple[Array, Findings, dict[str, Any]]:
+    """Revise the status and the findings, and give `Result`'s fields for the errors, if any."""
     space, x = state.space, state._flat_x
     variables, reason = Variables.of(space, x), with_points_counted(state, problem, reason)
-    if problem.stochastic or space.size > MOST_VARIABLES:
-        return reason, {}
+    if problem.stochastic or space.size > covariance.MOST_VARIABLES:
+        return reason, findings, {}
     with full_precision():
-        try:
-            fit = (_of_likelihood if problem.likelihood else _of_residuals)(problem, space, x)
-            constraints = _constraints(problem, space, x) if space.constrained else None
-        except NotDifferentiable:
-            return reason, {}
-        found = estimate(fit, variables, constraints)
-    if problem.least_squares:
-        reason = jnp.where(_underflows(fit, variables), Status.UNDERFLOW.value, reason)
-    return reason, {"x_error": space.split(found.errors), "covariance": found.covariance}
+        if problem.likelihood:
+            found = _of_likelihood(problem, space, x, variables)
+        else:
+            try:
+                fit = _linearised(problem, space, x)
+                constraints = _constraints(problem, space, x) if space.constrained else None
+            except NotDifferentiable:
+                return reason, findings, {}
+            found = covariance.estimate(fit, variables, constraints)
+            reason = jnp.where(_underflows(fit, variables), Status.UNDERFLOW.value, reason)
+    is_sound = jnp.isfinite(state.fun) & (state.violation == 0)
+    matrix, errors = (jnp.where(is_sound, table, jnp.nan) for table in found[:2])
+    is_optimal = findings.locally_optimal & ~(found.distance > covariance.SHORT)
+    fields = {"x_error": space.split(errors), "covariance": matrix}
+    return reason, findings._replace(locally_optimal=is_optimal), fields
 
 
 def with_points_counted(state: State, problem: Problem, reason: Array) -> Array:
@@ -46,7 +61,7 @@ def with_points_counted(state: State, problem: Problem, reason: Array) -> Array:
     return jnp.where(count < jnp.maximum(needed, 1), Status.TOO_FEW_POINTS.value, reason)
 
 
-def _of_residuals(problem: Problem, space: Space, x: Array) -> Linearised:
+def _linearised(problem: Problem, space: Space, x: Array) -> Linearised:
     weighing, eps = weighing_of(problem), jnp.finfo(x.dtype).eps
 
     def misfits(x: Array) -> Array:
@@ -57,18 +72,22 @@ def _of_residuals(problem: Problem, space: Space, x: Array) -> Linearised:
     steps = eps**0.5 * jnp.where(x == 0, space.lengths(x), abs(x))
     measured = differences(jax.vmap(misfits), x, steps, space.most, jnp)
     jacobian = jnp.where(jnp.isnan(jacobian), measured, jacobian)
-    options = eps ** (2 / 3), weighing, problem.absolute_sigma
-    return Linearised.of_residuals(x, jacobian, residuals, *options)
+    return Linearised(x, jacobian.T, residuals, eps ** (2 / 3), weighing, problem.absolute_sigma)
 
 
-def _of_likelihood(problem: Problem, space: Space, x: Array) -> Linearised:
-    def gradient(x: Array) -> tuple[Array, Array]:
-        slopes = with_jacobian(lambda x: (problem(space.unravel(x)), ()), x, 1)[0].astype(x.dtype)
-        return slopes, slopes
+def _of_likelihood(problem: Problem, space: Space, x: Array, variables: Variables) -> Estimate:
+    @jax.jit
+    def outputs(x: Array) -> Array:
+        point = space.unravel(jnp.clip(x, space.least, space.most))
+        return jnp.hstack([read_value(problem(point), jnp), *constraint_values(problem, point)])
 
-    hessian, slopes = with_jacobian(gradient, x, len(x))
-    precision, fitted = jnp.finfo(x.dtype).eps ** 0.8, Variables.of(space, x).fitted
-    return Linearised.of_likelihood(x, hessian, slopes, precision, fitted)
+    def repeat(going: Any, step: Any, value: Any, most: int) -> Any:
+        return bounded_while(going, step, vary_like(value, centre), most)
+
+    evaluate = functools.partial(lax.map, outputs, batch_size=2 * len(x))
+    centre, inequalities = finite(outputs(x)), space.counts.inequalities if space.counts else 0
+    tools = Tools(jnp, repeat, functools.partial(eigh, sweeps=_SWEEPS))
+    return estimate_likelihood(evaluate, x, centre, inequalities, variables, tools)
 
 
 def _constraints(problem: Problem, space: Space, x: Array) -> Constraints:
@@ -86,4 +105,5 @@ def _underflows(fit: Linearised, variables: Variables) -> Array:
     effects = jnp.where(fitted, norm(finite(fit.columns)) * abs(fit.x), 0)
     # An exact fit at the origin is small too, and sound.
     at_origin = jnp.all(abs(fit.x) <= limits.eps * lengths, where=fitted)
-    return (fit.size > 0) & (fit.size < least) & (jnp.max(effects) < 1e3 * least) & ~at_origin
+    size = norm(fit.weighing.weighed(fit.residuals, jnp))
+    return (size > 0) & (size < least) & (jnp.max(effects) < 1e3 * least) & ~at_origin

@@ -198,6 +198,7 @@ def read_calls(
         _keys(key, problem, method) if problem.stochastic else None,
         jac or slopes_of(problem.objective, problem.least_squares),
         (upper, np.where(stepped, 0, upper - lower)),
+        None if problem.where is None else problem.where.shape,
     )
 
 

@@ -37,6 +37,7 @@ class Calls:
     noise: Callable[[int], Any] | None  # gives the key of a stochastic objective's nth call
     jac: Any  # a function, True if the objective gives a pair, or None
     ranges: tuple[np.ndarray, np.ndarray]  # the upper bounds, and the widths that are continuous
+    where_shape: tuple[int, ...] | None
     # Found out by calling:
     returned_jax: bool = False
     axes_checked: bool = False
@@ -146,7 +147,7 @@ class Calls:
         table = outputs.as_array(output, xp)
         if self.weighing is None and table.size == count == max(table.shape, default=1):
             return table.ravel()
-        table = table.T if self.batch == "columns" else table
+        table = xp.moveaxis(table, -1, 0) if self.batch == "columns" and table.ndim else table
         if self.weighing is not None and table.shape[:1] == (count,):
             return table
         wanted = "residuals" if self.weighing else f"one value, so shape {(count,)},"
@@ -166,6 +167,8 @@ class Calls:
         plain = outputs.read_residuals(self._leaves(output), xp)
         if xp is np and plain.size == 1 and not np.isfinite(plain):
             return Evaluations(x, abs(plain[0]))  # a failure, whatever the number of residuals
+        if self.where_shape is not None:
+            outputs.require_shape(self.where_shape, self._leaves(output), xp)
         with np.errstate(all="ignore"):
             residuals = self.weighing.weighed(plain, xp)
             value = (residuals**2).sum()

@@ -12,9 +12,10 @@ import numpy as np
 
 from .._backend.arrays import copied
 from .._backend.checks import whole
-from .._drivers.covariance import Estimate, Variables
+from .._drivers.covariance import FAR, SHORT, Estimate, Variables
 from .._methods.method import Method
 from .._methods.pss import PSS
+from .._problem.problem import flag
 from .._problem.weighing import Weighing
 from .errors import ErrorBars, padded
 from .log import best_of
@@ -24,9 +25,9 @@ from .misfit import Misfit, jacobian, residuals
 
 _NOT_FOR_A_CURVE = {"integer", "integrality", "step", "categories", "constraints"}
 _NOT_FOR_A_CURVE |= {"args", "vectorized", "least_squares", "likelihood", "errors"}
-# In standard errors: how far short of an optimum a fit may be; how much worse a rival may fit; and
-# how much worse the linear model must expect it to.
-_SHORT, _RIVAL, _DISTINCT = 0.3, 2, 10
+_NOT_FOR_A_CURVE |= {"keep_feasible", "equality_tolerance"}
+# In standard errors: how much worse a rival may fit, and how much the linear model must expect.
+_RIVAL, _DISTINCT = 2, 10
 _EQUAL = 1e-3  # of a standard error, or of a parameter's range: a difference that means nothing
 
 
@@ -47,8 +48,8 @@ def curve_fit(
     seed: Any = 0,
     nan_policy: str | None = None,
     where: Any = None,
-    loss: str = "linear",
-    f_scale: float = 1.0,
+    loss: str | None = None,
+    f_scale: float | None = None,
     jac: Any = None,
     full_output: bool = False,
     check_finite: bool | None = None,
@@ -77,7 +78,8 @@ def curve_fit(
     Returns:
         The best parameters and their covariance. A parameter's row and column are infinite if the
         data do not determine it, and NaN if it is on a bound. Either comes with a warning. So
-        does a fit that has not converged, or that has a rival which is about as good.
+        does a fit that has a rival which is about as good, or that has not converged. Far from its
+        minimum, its covariance is NaN.
 
     >>> t = np.linspace(0, 4, 50)
     >>> curve_fit(lambda t, w: np.cos(w * t), t, np.cos(17 * t), bounds=(1, 30))[0].round(6)
@@ -86,6 +88,13 @@ def curve_fit(
     p0 = None if p0 is None else np.atleast_1d(copied(p0, "p0").astype(float))
     for name in options.keys() & _NOT_FOR_A_CURVE:
         raise _Refused(f"curve_fit has no {name}; use minimize(..., least_squares=True)")
+    if not (callable(jac) or jac in (None, "2-point", "3-point", "cs")):
+        raise _Refused(f"jac must be a function, or the name of a difference scheme, got {jac!r}")
+    absolute_sigma, full_output = (
+        flag("absolute_sigma", absolute_sigma),
+        flag("full_output", full_output),
+    )
+    checks = check_finite is None or flag("check_finite", check_finite) or nan_policy == "raise"
     lower, upper = _limits(f, bounds, p0)
     if options.get("method") == "lm" and np.isfinite([lower, upper]).any():
         raise ValueError("as in SciPy, the method 'lm' takes no bounds; leave out method")
@@ -99,8 +108,7 @@ def curve_fit(
     if np.ndim(ydata) == 0:  # it stands for every point, and only the model knows their number
         points = np.asarray(xdata, float) if isinstance(xdata, list | tuple) else xdata
         ydata, most = np.broadcast_to(ydata, np.shape(f(points, *start))), most - 1
-    data, checks = (xdata, ydata, sigma, where), check_finite is not False or nan_policy == "raise"
-    misfit = Misfit.checked(f, data, nan_policy, checks)
+    misfit = Misfit.checked(f, (xdata, ydata, sigma, where), nan_policy, checks)
     if misfit.size < max(count := int(np.sum(lower < upper)), 1):
         cause = f"{misfit.size} data points cannot determine {len(lower)} parameters"
         raise _Refused(f"The number of func parameters={count} is too large: {cause}")
@@ -108,8 +116,8 @@ def curve_fit(
     p0 = start if np.isinf(upper - lower).any() else p0
     misfit.pads = options.get("checkpoint") is None  # which has its number of residuals to keep to
     counted = padded(np.ones(misfit.size, bool)) if misfit.pads else None
-    weighing, bounds = Weighing(counted, loss, f_scale), np.column_stack([lower, upper])
-    errors = _Covariance(len(lower), most, weighing, bool(absolute_sigma), misfit, bounds, p0)
+    weighing, bounds = Weighing.of(counted, loss, f_scale), np.column_stack([lower, upper])
+    errors = _Covariance(len(lower), most, weighing, absolute_sigma, misfit, bounds, p0)
     settings = {"x0": p0, "max_evals": most, "seed": seed, "errors": errors}
     settings |= {
         "least_squares": True,
@@ -182,6 +190,9 @@ def _details(result: Any, points: int) -> dict[str, Any]:
 def _doubts(
     result: Any, found: Estimate, slopes: np.ndarray, noise: float, free: np.ndarray
 ) -> Iterator[str]:
+    if found.distance > FAR:
+        yield "The fit has not converged, so its covariance is NaN. Allow more calls."
+        return
     marks = {
         "the data do not determine them, so their covariance is infinite": np.isinf(found.errors),
         "they are on a bound, so their covariance is NaN": np.isnan(found.errors) & free,
@@ -189,7 +200,7 @@ def _doubts(
     for meaning, marked in marks.items():
         if marked.any():
             yield f"Parameters {np.flatnonzero(marked).tolist()}: {meaning}."
-    if found.distance > _SHORT * noise:
+    if found.distance > SHORT:
         yield "The fit has not converged, since a small step would improve it. Allow more calls."
     elif result.evaluations is not None and not np.isinf(found.errors).any():
         x, values = result.evaluations[:2]

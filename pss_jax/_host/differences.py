@@ -1,11 +1,10 @@
-"""First and second derivatives by real calls, as exact as the function's rounding allows.
+"""Slopes by real calls, as exact as the function's rounding allows.
 
 Each variable's step is lengthened until two estimates in a row agree best. So it suits the rounding
 and the curvature, whatever the units and the origin.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,10 +22,9 @@ _SETTLED, _USELESS = 1e-2, 0.1
 class Derivatives(NamedTuple):
     """Each has a last axis of variables."""
 
-    objective: np.ndarray  # slopes of its outputs, or curvatures
+    objective: np.ndarray  # slopes of its outputs
     constraints: np.ndarray  # slopes
     errors: np.ndarray  # relative, of the objective's
-    steps: np.ndarray  # that suit the objective
 
 
 @dataclasses.dataclass
@@ -37,8 +35,6 @@ class _Sequence:
     rounding: float  # of the variable, within which two estimates agree only by chance
     last: Any = 0.0
     error: float = np.inf
-    step: float = 0.0  # between the two that agree best
-    last_step: float = 0.0
     is_over: bool = False
 
     def add(self, estimate: np.ndarray, step: float) -> None:
@@ -49,11 +45,11 @@ class _Sequence:
         if on_known < _SETTLED and error > max(10 * on_known, _SETTLED**2):
             self.error = np.inf  # shorter steps were lost in the rounding of some large outputs
         if error < self.error:
-            self.error, self.step = float(error), np.sqrt(step * self.last_step)
+            self.error = float(error)
             self.best = (estimate + self.last) / 2 if error < _USELESS else self.best
         else:
             self.is_over = self.error < _SETTLED and not error < 10 * self.error
-        self.last, self.last_step = estimate, step
+        self.last = estimate
 
 
 @dataclasses.dataclass
@@ -64,40 +60,23 @@ class Neighbourhood:
     outputs: int  # of the objective
     variables: Variables
 
-    def derivatives(self, steps: int, order: int) -> Derivatives:
-        """Differentiate the objective once or twice along each variable, and constraints once."""
+    def derivatives(self, steps: int) -> Derivatives:
+        """Differentiate the objective and the constraints along each variable."""
         parts = np.split(np.zeros_like(self.centre), [self.outputs])
         objective, constraints = (
             [_Sequence(part, _EPS * abs(x)) for x in self.x] for part in parts
         )
         for lengths in self._ladder(steps):
             due = [i for i in np.flatnonzero(self.variables.fitted) if not objective[i].is_over]
-            for index, parabola in zip(due, self._parabolas(lengths, due), strict=True):
+            for index, slopes in zip(due, self._slopes(lengths, due), strict=True):
                 with np.errstate(all="ignore"):
-                    objective[index].add(parabola[order - 1][: self.outputs], lengths[index])
-                    constraints[index].add(parabola[0][self.outputs :], lengths[index])
+                    objective[index].add(slopes[: self.outputs], lengths[index])
+                    constraints[index].add(slopes[self.outputs :], lengths[index])
         return Derivatives(
             np.column_stack([own.best for own in objective]),
             np.column_stack([own.best for own in constraints]),
             np.array([own.error if own.error < _USELESS else 0 for own in objective]),
-            np.array([own.step * (own.error < _USELESS) for own in objective]),
         )
-
-    def quadratic(self, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give a scalar objective's Hessian and gradient, by n (n + 1) calls."""
-        n, due = len(self.x), list(np.flatnonzero(lengths))
-        gradient, hessian = np.zeros(n), np.zeros((n, n))
-        for i, (slope, curvature) in zip(due, self._parabolas(lengths, due), strict=True):
-            gradient[i], hessian[i, i] = slope[0], curvature[0]
-        if pairs := list(itertools.combinations(due, 2)):
-            first, second = np.transpose(pairs)
-            moved = np.eye(n)[first] + np.eye(n)[second]
-            for offset in self._offsets(lengths):
-                rises = self.evaluate(self.x + moved * offset)[:, 0] - self.centre[0]
-                alone = gradient * offset + np.diag(hessian) * offset**2 / 2
-                mixed = (rises - moved @ alone) / (offset[first] * offset[second])
-                hessian[first, second] += mixed / 2
-        return hessian + np.triu(hessian, 1).T, gradient
 
     def _ladder(self, steps: int) -> np.ndarray:
         """Give a row of lengths for each step. Few steps keep to the middle of the range."""
@@ -114,8 +93,8 @@ class Neighbourhood:
         second = np.where((least <= x - first) & (x - first <= most), -first, 2 * first)
         return [np.clip(x + offset, least, most) - x for offset in (first, second)]
 
-    def _parabolas(self, lengths: np.ndarray, due: list[Any]) -> list[tuple[Any, Any]]:
-        """Give all outputs' slopes and curvatures along each variable that is due."""
+    def _slopes(self, lengths: np.ndarray, due: list[Any]) -> Any:
+        """Give all outputs' slopes along each variable that is due."""
         if not due:
             return []
         offsets = np.array(self._offsets(lengths))
@@ -124,8 +103,6 @@ class Neighbourhood:
         near, far = offsets[:, due, None]
         with np.errstate(all="ignore"):
             first, second = (table[0] - self.centre) / near, (table[1] - self.centre) / far
-            curvatures = 2 * (second - first) / (far - near)
-            slopes = first - curvatures * near / 2
+            slopes = first - (second - first) * near / (far - near)
         # Where the function fails on one side, the other still gives a slope.
-        slopes = np.where(np.isfinite(slopes), slopes, np.where(np.isfinite(first), first, second))
-        return list(zip(slopes, curvatures, strict=True))
+        return np.where(np.isfinite(slopes), slopes, np.where(np.isfinite(first), first, second))

@@ -1,13 +1,16 @@
 """A fit's errors, from evaluations that come out of its budget."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._backend.compile import QUICK_TO_COMPILE, call
-from .._drivers.covariance import Constraints, Estimate, Linearised, Variables, estimate
+from .._drivers.covariance import FAR, SHORT, Constraints, Estimate, Linearised, Variables, estimate
+from .._drivers.likelihood import calls_for, estimate_likelihood
+from .._drivers.lines import Tools
 from .._methods.method import Method
 from .._problem.evaluations import Evaluations
 from .._problem.weighing import Weighing
@@ -22,10 +25,14 @@ _MOST_SHARE = 1 / 4
 _FEWEST_ROWS = 1024
 
 
+class _OutOfCalls(Exception):
+    pass
+
+
 class Measured(NamedTuple):
     estimate: Estimate
-    residuals: np.ndarray
-    jacobian: np.ndarray
+    residuals: Any = None
+    jacobian: Any = None
 
 
 @dataclasses.dataclass
@@ -42,12 +49,14 @@ class ErrorBars:
     @property
     def calls(self) -> int:
         """The most that they take."""
-        for_hessian = self.size * (self.size + 1) if self.weighing is None else 0
-        return 1 + 2 * self.steps * self.size + for_hessian
+        if self.weighing is None:
+            return int(np.clip(_MOST_SHARE * self.budget, *calls_for(self.size)))
+        return 1 + 2 * self.steps * self.size
 
     def leaving_room(self, method: Method, starts: int) -> Method:
         """Shorten the search. Other methods' draws depend on their budgets, and must not change."""
-        if self.calls > _MOST_SHARE * (self.budget - starts) or not method._reads_evaluations:
+        room = min(_MOST_SHARE * self.budget, (self.budget - starts) / 2)
+        if self.calls > room or not method._reads_evaluations:
             return method
         return method.with_budget(self.budget - self.calls)
 
@@ -61,13 +70,22 @@ class ErrorBars:
                 found = self.measured(search, best.x, steps.variables(search.end))
             except OutOfTime:
                 why = "no time was left for them"
+            except _OutOfCalls:
+                why = "the budget ran out while they were measured"
             except Exception as error:  # which must not cost the user the answer
                 why = f"measuring them raised {error!r}"
         unknown = np.full((self.size,) * 2, np.nan)
-        covariance, errors = (unknown, unknown[0].copy()) if found is None else found.estimate[:2]
+        covariance, errors, distance = found.estimate if found else (unknown, unknown[0].copy(), 0)
         layout = search.calls.layout
         fields = {"x_error": layout.split(errors) if layout else errors, "covariance": covariance}
-        return fields, f" The errors are NaN, since {why}." * (found is None)
+        if distance > SHORT:
+            fields["locally_optimal"] = False
+        if distance > FAR:
+            why = f"x is about {float(distance):.2g} standard errors from the minimum"
+        if found is None or distance > FAR:
+            return fields, f" The errors are NaN, since {why}."
+        why = "is on a bound, fixed or stepped, or the objective fails beside it"
+        return fields, f" An error is NaN where its variable {why}." * bool(np.isnan(errors).any())
 
     def measured(self, search: Search, x: np.ndarray, variables: Variables) -> Measured | None:
         """Give None if the evaluation at `x` now fails."""
@@ -86,27 +104,29 @@ class ErrorBars:
             pairs = zip(parts(found), parts(centre), strict=True)
             return np.hstack([np.full(len(like), np.nan) if a is None else a for a, like in pairs])
 
+        def table(rows: np.ndarray) -> np.ndarray:
+            return np.array([*map(row, evaluate(np.clip(rows, variables.least, variables.most)))])
+
         (centre,) = evaluate(x[None])
         if not np.isfinite(centre.value):
             return None
         own, *bounded = parts(centre)
-        around = Neighbourhood(
-            lambda rows: np.array([*map(row, evaluate(rows))]), x, row(centre), len(own), variables
-        )
-        slopes = around.derivatives(self.steps, order=2 if self.weighing is None else 1)
+        inequalities = len(bounded[0]) if bounded else 0
+        if self.weighing is None:
+            once = _remembering(table, x, row(centre), self.budget - search.spent)
+            tools = Tools(np, _repeat, np.linalg.eigh)
+            with np.errstate(over="ignore", under="ignore"):
+                found = estimate_likelihood(once, x, row(centre), inequalities, variables, tools)
+            return Measured(found)
+        slopes = Neighbourhood(table, x, row(centre), len(own), variables).derivatives(self.steps)
         constraints = None
         if bounded:
-            constraints = Constraints(np.hstack(bounded), slopes.constraints, len(bounded[0]))
-        shared = x, variables, constraints
-        if self.weighing is None:
-            curvature = *around.quadratic(slopes.steps), np.clip(slopes.errors / 10, 1e-10, 1e-3)
-            found = call(_of_likelihood, curvature, *shared, tuning=QUICK_TO_COMPILE)
-        else:
-            _, loss, f_scale = self.weighing
-            tables = slopes.objective, own, self.weighing.counted(len(own), np)
-            linear = *map(padded, tables), f_scale, np.clip(10 * slopes.errors, 1e-13, 1e-3)
-            static: Any = {"loss": loss, "absolute": self.absolute_sigma}
-            found = call(_of_residuals, linear, *shared, tuning=QUICK_TO_COMPILE, **static)
+            constraints = Constraints(np.hstack(bounded), slopes.constraints, inequalities)
+        _, loss, f_scale = self.weighing
+        tables = slopes.objective, own, self.weighing.counted(len(own), np)
+        linear = *map(padded, tables), f_scale, np.clip(10 * slopes.errors, 1e-13, 1e-3)
+        static: Any = {"loss": loss, "absolute": self.absolute_sigma, "tuning": QUICK_TO_COMPILE}
+        found = call(_of_residuals, linear, x, variables, constraints, **static)
         return Measured(jax.tree.map(np.array, found), own, slopes.objective)
 
 
@@ -122,12 +142,25 @@ def _of_residuals(
     linear: Any, x: Any, variables: Variables, constraints: Any, loss: str, absolute: bool
 ) -> Estimate:
     jacobian, residuals, where, f_scale, precision = linear
-    weighing = Weighing(where, loss, f_scale)
-    fit = Linearised.of_residuals(x, jacobian, residuals, precision, weighing, absolute)
+    fit = Linearised(x, jacobian.T, residuals, precision, Weighing(where, loss, f_scale), absolute)
     return estimate(fit, variables, constraints)
 
 
-def _of_likelihood(curvature: Any, x: Any, variables: Variables, constraints: Any) -> Estimate:
-    hessian, gradient, precision = curvature
-    fit = Linearised.of_likelihood(x, hessian, gradient, precision, variables.fitted)
-    return estimate(fit, variables, constraints)
+def _remembering(table: Callable[[Any], Any], x: Any, centre: Any, most: int) -> Any:
+    """Pay for no point twice, and for at most so many."""
+    known = {x.tobytes(): centre}
+
+    def once(rows: np.ndarray) -> np.ndarray:
+        if new := {key: row for row in rows if (key := row.tobytes()) not in known}:
+            if len(known) + len(new) > most:
+                raise _OutOfCalls
+            known.update(zip(new, table(np.array([*new.values()])), strict=True))
+        return np.array([known[row.tobytes()] for row in rows])
+
+    return once
+
+
+def _repeat(going: Callable[[Any], Any], step: Callable[[Any], Any], value: Any, most: int) -> Any:
+    for _ in range(most):
+        value = step(value) if going(value) else value
+    return value

@@ -20,7 +20,7 @@ from .._drivers.stopping import Status, StopRules
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.by_name import as_method
 from .._methods.method import Method
-from .._problem.problem import Problem, for_ask_and_tell, size_of
+from .._problem.problem import Problem, flag, for_ask_and_tell, size_of
 from .._problem.space import layout_of
 from . import arguments, compiled, steps
 from .checkpoint import FilePath
@@ -116,8 +116,8 @@ def minimize(
             functions get the choice itself.
         least_squares: `fun` gives residuals, and the sum of their squares is minimised.
         where, loss, f_scale, absolute_sigma, likelihood: the kind of fit, as for `Problem`.
-        errors: measure a fit's errors by differences. `AdaptivePSS` leaves them a little of the
-            budget, about 28 evaluations for each variable; other methods only if they stop early.
+        errors: measure a fit's errors by differences. `AdaptivePSS` leaves them up to a quarter
+            of the budget; other methods leave them calls only if they stop early.
         maximize: seek the largest value.
         noisy: `fun` gives another value each time. The result's `fun` is then the mean of fresh
             calls at `x`, within `max_evals`. A run that sees two values at one point sets this.
@@ -157,6 +157,10 @@ def minimize(
     (array([1., 0.]), False)
     """
     arguments.refuse_others(others, inspect.signature(minimize).parameters)
+    flags = {"noisy": noisy, "keep_feasible": keep_feasible, "jit": jit, "progress": progress}
+    flags |= {"record_evaluations": record_evaluations}
+    for name, value in flags.items():
+        flag(name, value)
     seconds = math.inf if max_time is None else number("max_time", max_time, 0)
     deadline = time.monotonic() + seconds
     notify = None if callback is None else arguments.read_callback(callback)
@@ -179,13 +183,13 @@ def minimize(
         "log": log,
         "step": step,
         "categories": categories or None,
-        "least_squares": bool(least_squares) or None,
+        "least_squares": least_squares or None,
         "where": where,
         "loss": loss,
         "f_scale": f_scale,
-        "absolute_sigma": bool(absolute_sigma) or None,
-        "likelihood": bool(likelihood) or None,
-        "maximize": bool(maximize) or None,
+        "absolute_sigma": absolute_sigma or None,
+        "likelihood": likelihood or None,
+        "maximize": maximize or None,
         "equality_tolerance": equality_tolerance,
         "fast_math": fast_math,
     }
@@ -236,7 +240,7 @@ def _error_bars(errors: Any, job: Job, weighing: Any) -> ErrorBars | None:
         return errors
     problem, size = job.problem, size_of(job.problem)
     is_fit = problem.least_squares or problem.likelihood
-    if not errors or not is_fit or problem.stochastic or size > MOST_VARIABLES:
+    if not flag("errors", errors) or not is_fit or problem.stochastic or size > MOST_VARIABLES:
         return None
     return ErrorBars(size, job.method.evaluations, weighing, problem.absolute_sigma)
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import copied
-from .._problem.outputs import read_jacobian
+from .._problem.outputs import read_jacobian, require_shape
+from .._problem.problem import read_where
 from .errors import padded
 
 
@@ -45,9 +46,8 @@ class Misfit:
         xdata, sigma = _floats(xdata) if is_array else xdata, _sigma(sigma, ydata.shape)
         kept = ~masked & ~np.isposinf(sigma if sigma.ndim == 1 else np.diag(sigma))
         if where is not None:
-            kept &= np.broadcast_to(
-                copied(where, "where", False).astype(bool, casting="no"), ydata.shape
-            ).ravel()
+            require_shape(np.shape(where), ydata, np)
+            kept &= read_where(where).ravel()
         if nan_policy == "omit":
             kept &= ~np.isnan(ydata).ravel() & ~_at_points(np.isnan, xdata, ydata.shape)
         sigma = sigma[np.ix_(*[kept] * sigma.ndim)]

@@ -1,5 +1,6 @@
 """Check what a user's functions return, traced or by real calls: `xp` is JAX's NumPy or NumPy."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,18 @@ def read_residuals(output: Any, xp: Any) -> Any:
         raise ValueError(f"with least_squares, the objective must return residuals, got {output!r}")
     parts += [part.imag for part in parts if part.dtype.kind == "c"]
     return xp.concatenate([part.real.astype(float) for part in parts])
+
+
+def require_shape(where: tuple[int, ...], output: Any, xp: Any) -> None:
+    """Refuse a `where` of a shape that is not the residuals'. Either of the two may be flat."""
+    parts = _parts(output, xp)
+    entries = sum(part.size for part in parts)
+    shape = (len(parts), *parts[0].shape) if len({a.shape for a in parts}) == 1 else (entries,)
+    theirs, ours = (tuple(length for length in axes if length != 1) for axes in (shape, where))
+    imaginary = sum(part.size for part in parts if part.dtype.kind == "c")
+    is_alike = theirs == ours or min(len(theirs), len(ours)) < 2
+    if not is_alike or math.prod(where) not in (entries, entries + imaginary):
+        raise ValueError(f"where has shape {where}, but the residuals have {theirs}")
 
 
 def read_constraint(output: Any, xp: Any) -> Any:
@@ -68,14 +81,18 @@ def as_array(output: Any, xp: Any) -> Any:
 
 
 def _flat_parts(output: Any, xp: Any) -> list[Any]:
+    return [part.ravel() for part in _parts(output, xp)]
+
+
+def _parts(output: Any, xp: Any) -> list[Any]:
     if output is None:
         return []
     if not isinstance(output, Mapping | list | tuple):
-        return [as_array(output, xp).ravel()]
+        return [as_array(output, xp)]
     parts = list(output.values() if isinstance(output, Mapping) else output)
     if all(isinstance(part, float) for part in parts):  # a long list of numbers, kept quick
         return [xp.asarray(parts)]
-    return [array for part in parts for array in _flat_parts(part, xp)]
+    return [array for part in parts for array in _parts(part, xp)]
 
 
 def _size(point: Any) -> int:

@@ -17,8 +17,11 @@ from .._backend.pytree import static
 from . import bounds, evaluations, flattening
 from .constraints import constraint_values
 from .names import Categories, written_order
-from .outputs import read_residuals
+from .outputs import read_residuals, require_shape
 from .weighing import LOSSES, Weighing
+
+_FLAGS = ["maximize", "stochastic", "fast_math", "common_keys", "gradient"]
+_FLAGS += ["least_squares", "absolute_sigma", "likelihood"]
 
 
 @flattening.register
@@ -54,7 +57,8 @@ class Problem:
             them in this order, and the command reads numbers in it.
         gradient: let `AdaptivePSS` use JAX's derivatives of the functions. A value with its
             derivatives counts as one evaluation.
-        where: with `least_squares`, marks the residuals that count. The others may be NaN.
+        where: with `least_squares`, marks the residuals that count, in their shape or flat. The
+            others may be NaN.
         loss, f_scale: a robust loss in place of the square, as in SciPy's `least_squares`.
         absolute_sigma: the residuals have a variance of 1, which is otherwise estimated from them.
         likelihood: the objective is a negative log-likelihood, whose curvature gives the errors.
@@ -88,7 +92,7 @@ class Problem:
     names: tuple[Any, ...] | None = static(default=None)
     gradient: bool = static(default=False)
     where: Any = None
-    loss: str = static(default="linear")
+    loss: str | None = static(default=None)
     f_scale: Any = None
     absolute_sigma: bool = static(default=False)
     likelihood: bool = static(default=False)
@@ -101,6 +105,7 @@ class Problem:
             function = getattr(self, name)
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be one function of x, got {function!r}")
+        vars(self).update({name: flag(name, getattr(self, name)) for name in _FLAGS})
         if self.common_keys and not self.stochastic:
             raise ValueError(
                 "common_keys is for an objective that takes a key: set stochastic=True"
@@ -125,6 +130,11 @@ class Problem:
         )
 
     def _prepare_fit(self) -> None:
+        if self.f_scale is not None and (self.loss is None or not self.least_squares):
+            raise ValueError(
+                "f_scale is the scale of a loss, so give least_squares=True and a loss"
+            )
+        vars(self).update(loss="linear" if self.loss is None else self.loss)
         if self.loss not in LOSSES:
             raise ValueError(unknown("loss", self.loss, LOSSES))
         weighed = self.where is not None or self.loss != "linear"
@@ -135,13 +145,10 @@ class Problem:
         if self.likelihood and (self.least_squares or self.maximize):
             raise ValueError("with likelihood, minimise one number: the negative log-likelihood")
         if self.f_scale is not None:
-            vars(self).update(f_scale=number("f_scale", self.f_scale, np.finfo(float).tiny))
+            limits = np.finfo(float)
+            vars(self).update(f_scale=number("f_scale", self.f_scale, limits.tiny, limits.max))
         if self.where is not None:
-            where = self.where
-            where = jnp.asarray(where) if is_traced(where) else copied(where, "where", False)
-            if where.dtype != bool:
-                raise TypeError(f"where must be an array of True and False, got {where.dtype}")
-            vars(self).update(where=where)
+            vars(self).update(where=read_where(self.where))
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out of a copy what flattening has noted."""
@@ -159,7 +166,10 @@ class Problem:
         return weighing_of(self).weighed(self._misfits(x, key), jnp)
 
     def _misfits(self, x: Any, key: Array | None = None) -> Array:
-        return read_residuals(jax.tree.leaves(self._output(x, key)), jnp)
+        residuals = read_residuals(output := jax.tree.leaves(self._output(x, key)), jnp)
+        if self.where is not None:
+            require_shape(self.where.shape, output, jnp)
+        return residuals
 
     def _output(self, x: Any, key: Array | None) -> Any:
         if self.objective is None:
@@ -184,6 +194,21 @@ class Problem:
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
+def read_where(given: Any) -> Any:
+    where = jnp.asarray(given) if is_traced(given) else copied(given, "where", False)
+    if where.dtype != bool:
+        raise TypeError(f"where must be an array of True and False, got {where.dtype}")
+    return where
+
+
+def flag(name: str, value: Any) -> bool:
+    """Refuse what would only pass for True, such as a number or a function."""
+    is_whole = getattr(value, "shape", None) == () and value.dtype.kind in "biu"
+    if not (value is None or ((isinstance(value, int) or is_whole) and value in (0, 1))):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def size_of(problem: Problem) -> int:
     """Count the variables."""
     return sum(map(np.size, jax.tree.leaves(problem.lower)))
@@ -191,7 +216,7 @@ def size_of(problem: Problem) -> int:
 
 def weighing_of(problem: Problem) -> Weighing:
     where = None if problem.where is None else problem.where.ravel()
-    return Weighing(where, problem.loss, 1.0 if problem.f_scale is None else problem.f_scale)
+    return Weighing.of(where, problem.loss, problem.f_scale)
 
 
 def changed(problem: Problem, **changes: Any) -> Problem:

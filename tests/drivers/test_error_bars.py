@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 from helpers import KEY
-from pss_jax import AdaptivePSS, Problem, Status, curve_fit, minimize, pss_run, sweep
+from pss_jax import PSS, AdaptivePSS, Problem, Status, curve_fit, minimize, pss_run, sweep
 
 T, TRUTH, BOX = np.linspace(0, 2, 50), np.array([2.0, 5.0]), ([-9, 0.1], [9, 20])
 RNG = np.random.default_rng(0)
@@ -31,6 +31,12 @@ def coverage(fits):
     return np.mean(abs(fits.x - TRUTH[None]) < 1.96 * fits.x_error)
 
 
+def assert_cover(misses, errors, finite=0.9):
+    misses, errors = np.asarray(misses), np.asarray(errors)
+    known = np.isfinite(errors)
+    assert known.mean() > finite and 0.92 < np.mean((abs(misses) < 1.96 * errors)[known]) < 0.98
+
+
 @pytest.mark.slow_but_for("float32")
 def test_masked_points_may_be_nan_and_too_few_are_no_success(precision):
     kept = KEPT[:20].copy()
@@ -47,11 +53,33 @@ def test_masked_points_may_be_nan_and_too_few_are_no_success(precision):
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 @pytest.mark.slow_but_for("huber")
 def test_a_loss_has_scipys_answer_and_errors_that_cover(loss):
-    y, options = line(TRUTH)[None] + HEAVY, {"loss": loss, "f_scale": 0.25}
-    fits = sweep(KEY, lambda y: fit(y, **options), METHOD, over=y).best()
-    expected = optimize.least_squares(lambda p: line(p) - y[0], TRUTH, **options)
+    """The last two scales are below the noise."""
+    y, scales = line(TRUTH)[None] + HEAVY, np.array([0.25, 0.03, 0.003])
+    items = np.tile(y, (3, 1)), np.repeat(scales, len(y))
+    fits = sweep(KEY, lambda a: fit(a[0], loss=loss, f_scale=a[1]), METHOD, over=items).best()
+    expected = optimize.least_squares(lambda p: line(p) - y[0], TRUTH, loss=loss, f_scale=0.25)
     assert fits.fun[0] == pytest.approx(2 * expected.cost)
-    assert 0.93 < coverage(fits) < 0.97
+    for x, errors in zip(np.split(fits.x, 3), np.split(fits.x_error, 3), strict=True):
+        assert_cover(x - TRUTH[None], errors, finite=0.5 if loss == "arctan" else 0.9)
+
+
+LOSSES = {
+    "soft_l1": lambda u: (2 * (np.hypot(1, u) - 1), 2 * u / np.hypot(1, u)),
+    "huber": lambda u: (2 * u - 1, 2 + 0 * u),
+    "cauchy": lambda u: (2 * np.log(np.hypot(1, u)), 2 / (u + 1 / u)),
+    "arctan": lambda u: (np.arctan2(u, 1 / u), 2 / u / u / (u + u**-3)),
+}
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_huge_residual_has_its_loss_and_its_slope(loss, precision):
+    sizes = np.geomspace(2, float(np.finfo(jnp.result_type(float)).max) / 100, 40)
+    problem = Problem(lambda x: x, -1, 1, least_squares=True, loss=loss, f_scale=0.5)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(problem)))(jnp.asarray(sizes / 2))
+    with np.errstate(under="ignore"):
+        expected = LOSSES[loss](sizes)
+    np.testing.assert_allclose(4 * values, expected[0], rtol=1e-5)
+    np.testing.assert_allclose(2 * slopes * sizes, expected[1] * sizes, rtol=1e-4, atol=1e-5)
 
 
 def test_minimize_weighs_the_residuals_and_their_jacobian():
@@ -74,6 +102,83 @@ def test_a_likelihood_has_errors_that_cover():
     information = DESIGN.T * COUNTS[0] / line(np.asarray(fits.x[0])) ** 2 @ DESIGN
     np.testing.assert_allclose(fits.covariance[0], np.linalg.inv(information), rtol=1e-6)
     assert 0.93 < coverage(fits) < 0.97
+
+
+def test_kinks_rounding_and_a_bound_leave_a_likelihood_its_errors():
+    """The last kind is also one whose derivative JAX gives as NaN."""
+
+    def problem(item):
+        y, kind = item
+
+        def surprise(p):
+            z = (line(p) - y) / 0.1
+            normal = jnp.sum(z**2) / 2
+            with_root = normal + jnp.sqrt(0 * p[0])
+            return jnp.stack([jnp.sum(abs(z)), jnp.round(normal, 2), normal, with_root])[kind]
+
+        return Problem(surprise, BOX[0], [jnp.where(kind == 2, 1.9, 9), 20], likelihood=True)
+
+    noise = np.vstack([np.random.default_rng(1).laplace(0, 0.1, (400, len(T))), NOISE[:30]])
+    items = line(TRUTH)[None] + noise, np.repeat(np.arange(4), [400, 10, 10, 10])
+    fits = sweep(KEY, problem, AdaptivePSS(600), over=items).best()
+    assert_cover(fits.x[:400] - TRUTH[None], fits.x_error[:400])
+    rounded, held, rooted = np.split(fits.x_error[400:], 3)
+    expected = np.tile(0.1 * np.diag(np.linalg.inv(DESIGN.T @ DESIGN)) ** 0.5, (10, 1))
+    np.testing.assert_allclose(rounded, expected, rtol=0.02)
+    np.testing.assert_allclose(rooted, expected, rtol=1e-6)
+    np.testing.assert_allclose(held, np.tile([np.nan, 0.1 / len(T) ** 0.5], (10, 1)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("likelihood", [False, True])
+def test_only_a_point_near_the_minimum_has_errors(likelihood, precision):
+    """A single evaluation at `x0` stands for any search that stops there."""
+    y = line(TRUTH) + NOISE[0]
+    best, covariance = np.polyfit(T, y, 1, cov="unscaled")
+    starts = best + np.outer([0, 0.4, 1.2, 30], 0.1 * np.linalg.cholesky(covariance)[:, 0])
+    problem = Problem(lambda p: 10 * (line(p) - y), *BOX, least_squares=True, absolute_sigma=True)
+    if likelihood:
+        problem = Problem(lambda p: jnp.sum((line(p) - y) ** 2) * 50, *BOX, likelihood=True)
+    errors = jax.vmap(lambda x0: pss_run(KEY, problem, PSS(1, 0), x0=x0).x_error)(starts)
+    expected = np.outer([1, 1, np.nan, np.nan], 0.1 * np.diag(covariance) ** 0.5)
+    np.testing.assert_allclose(errors, expected, rtol=5e-3)
+
+
+def likelihood_at(x, surprise, lower, upper, **options):
+    """Measure by real calls, after a search that stops at once."""
+    options |= {"method": PSS(1, 2000), "target": np.inf, "likelihood": True}
+    return minimize(surprise, np.transpose([lower, upper]), x0=x, **options)
+
+
+def test_a_likelihood_keeps_to_its_constraints_and_marks_what_is_undetermined():
+    counts = np.array([60, 90, 150, 0])
+    shares, total = counts / 300, optimize.LinearConstraint(np.ones(4), 1, 1)
+    found = likelihood_at(
+        shares, lambda p: -counts[:3] @ np.log(p[:3] + 1e-300), [0] * 4, [1] * 4, constraints=total
+    )
+    expected = np.sqrt(shares * (1 - shares) / 300)
+    np.testing.assert_allclose(found.x_error, [*expected[:3], np.nan], rtol=1e-4)
+
+    y = line(TRUTH) + NOISE[0]
+    (slope, level), covariance = np.polyfit(T, y, 1, cov="unscaled")
+
+    def product(p):  # which leaves p[3] unused
+        return 50 * np.sum((line([p[0] * p[1], p[2]]) - y) ** 2)
+
+    errors = likelihood_at([0.8, slope / 0.8, level, 1], product, [0] * 4, [9] * 4).x_error
+    expected = [np.inf, np.inf, 0.1 * covariance[1, 1] ** 0.5, np.inf]
+    np.testing.assert_allclose(errors, expected, rtol=0.05)
+    far = likelihood_at([0.8, slope / 0.8, level + 0.1, 1], product, [0] * 4, [9] * 4)
+    assert np.isnan(far.x_error).all() and "standard errors from the minimum" in far.message
+
+
+def test_a_constraints_bend_counts_and_a_failure_beside_it_does_no_harm():
+    """A direction's likelihood is linear, and the circle gives all of its curvature."""
+    inside = optimize.NonlinearConstraint(lambda p: p @ p, -np.inf, 1)
+    x = np.array([0.6, 0.8]) * (1 - 1e-12)
+    found = likelihood_at(x, lambda p: -400 * p @ x, [-2, -2], [2, 2], constraints=inside)
+    np.testing.assert_allclose(found.x_error, [0.8 / 20, 0.6 / 20], rtol=1e-3)
+    walled = likelihood_at([0, 0], lambda p: p @ p / 2 if p[0] < 1e-4 else np.nan, [-9, -9], [9, 9])
+    np.testing.assert_allclose(walled.x_error, 1, rtol=1e-3)
 
 
 @pytest.mark.slow_but_for("float32")
@@ -112,13 +217,38 @@ def test_squares_that_underflow_are_no_success():
     [
         ({"loss": "hubber"}, "did you mean 'huber'"),
         ({"where": np.arange(3)}, "True and False"),
-        ({"where": np.ones(3, bool)}, "3 entries, but there are 50"),
+        ({"where": np.ones(25, bool)}, r"shape \(25,\), but the residuals have \(50,\)"),
+        ({"absolute_sigma": 0.05}, "True or False"),
+        ({"gradient": abs}, "True or False"),
+        ({"f_scale": 3.0}, "a loss"),
         ({"likelihood": True}, "one number"),
     ],
 )
 def test_bad_options_are_explained(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pss_run(KEY, fit(T, **options))
+
+
+@pytest.mark.parametrize("shape", [(4,), (2, 4)])
+def test_a_mask_of_another_shape_is_refused(shape):
+    data, options = np.ones((4, 2)), {"where": np.ones(shape, bool)}
+    calls = [
+        lambda: Problem(lambda x: data - x, 0, 9, least_squares=True, **options)(0.0),
+        lambda: minimize(lambda x: data - x, [(0, 9)], method="PSS", least_squares=True, **options),
+        lambda: curve_fit(lambda t, a: a * t, data, data, **options),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match=r"but the residuals have \(4, 2\)"):
+            call()
+
+
+def test_a_mask_names_the_same_complex_residuals_in_every_layout():
+    data = np.arange(8.0).reshape(4, 2) * (1 + 2j)
+    options = {"least_squares": True, "where": data.real < 3}
+    assert Problem(lambda x: data - x, 0, 9, **options)(0.0) == 25
+    options |= {"bounds": [(0, 0)], "method": PSS(3, 0), "errors": False}
+    assert minimize(lambda x: data - x, **options).fun == 25
+    assert minimize(lambda x: data[..., None] - x[0], vectorized="columns", **options).fun == 25
 
 
 def by_real_calls(function, **options):
