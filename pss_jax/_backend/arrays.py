@@ -30,8 +30,7 @@ def narrowed(data: Any, name: str) -> np.ndarray:
     wide = copied(data, name) if _may_mask(data) else np.asarray(data)
     if wide.dtype.kind in "OSUMm":
         raise TypeError(f"{name} must be an array of numbers, got dtype {wide.dtype}")
-    # JAX takes no big-endian data, such as a FITS file's.
-    dtype = jax.dtypes.canonicalize_dtype(wide.dtype.newbyteorder("="))
+    dtype = jax_dtype(wide)
     with np.errstate(all="ignore"):
         narrow = wide.astype(dtype)
         if dtype.itemsize == wide.dtype.itemsize or not wide.size:
@@ -50,6 +49,11 @@ def narrowed(data: Any, name: str) -> np.ndarray:
                 f" {_USE_X64}. If the differences do not matter, make the array {dtype} beforehand"
             )
     return narrow
+
+
+def jax_dtype(array: Any) -> Any:
+    """JAX takes no big-endian data, such as a FITS file's."""
+    return jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
 
 
 def first_rows(array: np.ndarray) -> np.ndarray:

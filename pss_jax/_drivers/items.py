@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.arrays import narrowed
+from .._backend.arrays import first_rows, jax_dtype, narrowed
 from .._backend.checks import is_traced
 from .._backend.hardware import is_key
 from .._backend.meshes import replicated
@@ -50,20 +50,29 @@ class Items(NamedTuple):
 
     @property
     def example(self) -> Any:
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.tree)
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], _dtype(a)), self.tree)
 
     @property
     def numbers_in_each(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.example))
 
     def take(self, rows: np.ndarray) -> Any:
-        return jax.tree.map(lambda a: a[rows], self.tree)
+        return jax.tree.map(
+            lambda a: a[rows] if is_key(a) else a[rows].astype(_dtype(a)), self.tree
+        )
 
 
 def _as_array(path: Any, leaf: Any) -> Any:
     if is_traced(leaf) or is_key(leaf):
         return replicated(jnp.asarray(leaf))
+    if isinstance(leaf, np.memmap) and leaf.ndim and leaf.size:  # which may not fit in memory
+        narrowed(first_rows(leaf), _name(path))
+        return np.asarray(leaf)
     return narrowed(leaf, _name(path))
+
+
+def _dtype(leaf: Any) -> Any:
+    return leaf.dtype if is_key(leaf) else jax_dtype(leaf)
 
 
 def _name(path: Any) -> str:

@@ -28,7 +28,7 @@ from .._problem.space import flat, layout_of
 from .._problem.tolerance import LOOSEST
 from .calls import Calls
 from .constraints import Constraint
-from .evaluator import APART
+from .log import APART
 from .points import as_rows
 
 # Arguments of `scipy.optimize.differential_evolution` that `minimize` lacks.

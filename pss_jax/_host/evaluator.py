@@ -10,7 +10,6 @@ import numpy as np
 from .._problem.evaluations import Evaluations
 from .calls import Calls
 
-APART = 2**31  # the number of the first evaluation that is no candidate
 Points = dict[int, np.ndarray]  # by their numbers in the run
 # Takes evaluations by those numbers. While workers are awaited it may be given none.
 Receive = Callable[[dict[int, Evaluations]], None]

@@ -11,7 +11,8 @@ from .._methods.state import State
 from .._problem.evaluations import TABLES, Evaluations
 
 SAMPLES = 3
-_TABLE_NAMES = "unfinished", "samples", "failures", "record"
+APART = 2**31  # the number, and so the key, of the first evaluation of no candidate
+_TABLE_NAMES = "unfinished", "samples", "draws", "failures", "record"
 
 
 class Counts(NamedTuple):
@@ -44,6 +45,8 @@ class Log:
 
     unfinished: dict[int, Evaluations] = dataclasses.field(default_factory=dict)
     samples: list[Evaluations] = dataclasses.field(default_factory=list)  # which resuming repeats
+    draws: list[Evaluations] = dataclasses.field(default_factory=list)  # at a noisy answer
+    jump: float = math.inf  # under noise, the least gap between a batch's two least values
     compiled: bool = False
     noisy: bool = False  # as the run has found out
     _shapes: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -73,11 +76,15 @@ class Log:
             generations=len(self._history), _counts=counts, state=state, unfinished={}
         )
 
-    def add_apart(self, found: list[Evaluations], after: int) -> None:
-        """Keep evaluations of no candidate. They take the number of the last one before."""
-        rows = [one._replace(residuals=None, slopes=None) for one in found]
-        counts = self._kept(Evaluations.stacked(rows)._replace(number=np.full(len(rows), after)))
-        self._counts = counts._replace(apart=counts.apart + len(rows))
+    def numbers_apart(self, count: int) -> range:
+        return range(APART + self.apart, APART + self.apart + count)
+
+    def add_apart(self, found: list[Evaluations], population: int) -> None:
+        """Keep evaluations of no candidate, under the number of the last candidate before them."""
+        if rows := [one._replace(residuals=None, slopes=None) for one in found]:
+            numbers = np.full(len(rows), self.generations * population - 1)
+            counts = self._kept(Evaluations.stacked(rows)._replace(number=numbers))
+            self._counts = counts._replace(apart=counts.apart + len(rows))
 
     def _kept(self, batch: Evaluations) -> Counts:
         failures = _failures_of(batch)
@@ -129,11 +136,13 @@ class Log:
 
     def stored(self) -> dict[str, Any]:
         """Give the arrays for a checkpoint. docs/formats.md describes them."""
-        arrays = {name: getattr(self, name) for name in ("history", "compiled", "noisy")}
+        arrays = {name: getattr(self, name) for name in ("history", "compiled", "noisy", "jump")}
         arrays |= self._counts._asdict()
         unfinished = self.batch() if self.unfinished else None
-        samples = _brief(Evaluations.stacked(self.samples)) if self.samples else None
-        tables = unfinished, samples, self.failures(), self.record()
+        repeated = (
+            _brief(Evaluations.stacked(r)) if r else None for r in (self.samples, self.draws)
+        )
+        tables = unfinished, *repeated, self.failures(), self.record()
         for name, table in zip(_TABLE_NAMES, tables, strict=True):
             if table is not None and len(table.x):
                 arrays |= {f"{name}.{key}": column for key, column in _as_arrays(table).items()}
@@ -141,10 +150,11 @@ class Log:
 
     @classmethod
     def restored(cls, state: State, stored: dict[str, np.ndarray]) -> "Log":
-        unfinished, samples, failures, record = (_as_table(stored, name) for name in _TABLE_NAMES)
+        unfinished, samples, draws, failures, record = (_as_table(stored, n) for n in _TABLE_NAMES)
         log = cls(state, len(stored["history"]), compiled=bool(stored["compiled"]))
         log._counts = Counts(*(int(stored.get(name, 0)) for name in Counts._fields))
-        log.noisy = bool(stored.get("noisy"))
+        log.noisy, log.jump = bool(stored.get("noisy")), float(stored.get("jump", math.inf))
+        log.draws = _rows(draws)
         log.unfinished = {int(one.number): one for one in _rows(unfinished)}
         log.samples, log._history = _rows(samples), stored["history"].tolist()
 

@@ -1,46 +1,38 @@
 """The loop of `minimize`: ask, evaluate and tell, with what only Python can do in between."""
 
 import functools
-import math
 import time
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from .._drivers import noise
 from .._drivers.job import Job
 from .._drivers.progress import progress_bar
 from .._drivers.stopping import Status
-from .._methods.estimate import Sample, batches_for_estimate
 from .._methods.state import State
 from .._problem.evaluations import Evaluations
 from . import steps
 from .compiled import Compiled
 from .constraints import right_hand_sides
-from .evaluator import APART, Evaluator
-from .log import Log, best_of
-from .noise import Repeats
+from .evaluator import Evaluator
+from .log import Log
+from .noise import Noise
 
 _STRETCH_SECONDS = 0.1  # how long the clock, the progress bar and Ctrl-C wait for a program
-_SEARCHING_TIME = 0.9  # of `max_time`, where the rest is needed to estimate a noisy answer
 
 
 class Search:
-    """A run in progress. `save` is called whenever the log has grown.
-
-    `cap` is the user's `max_evals`, if any, which evaluations apart from the generations share.
-    """
+    """A run in progress. `save` is called whenever the log has grown."""
 
     def __init__(
         self, job: Job, evaluator: Evaluator, log: Log, save: Callable[[], None], cap: int | None
     ):
         self.job, self.evaluator, self.calls, self.log = job, evaluator, evaluator.calls, log
-        self.reason = int(job.stop.reason(log.state, job.method)) if log.generations else 0
-        self._doubt_target()
-        self._repeats, self._save, self._cap = Repeats(job.problem.maximize), save, cap
-        self.sample: Sample | None = None  # of a noisy answer, if the method takes none
-        self._jump = math.inf
+        self.noise, self._save = Noise(job, evaluator, log, cap), save
+        self.reason = 0
+        if log.generations:
+            self.reason = self.noise.on_resuming(int(job.stop.reason(log.state, job.method)))
         method = job.method._for_any_budget(log.state.space)
         self._stepping = job._replace(method=method, x0=None)
         self._rows: np.ndarray | None = None  # the next candidates
@@ -60,26 +52,8 @@ class Search:
 
     @property
     def _is_over(self) -> bool:
-        if self.reason or self._first >= self.job.method.evaluations:
-            return True
-        if self._cap is None or not self.log.generations or not self._lacks_estimate:
-            return False
-        return self._first + self.job.method.population + self._draws > self._cap - self.log.apart
-
-    @property
-    def is_noisy(self) -> bool:
-        return self.job.problem.stochastic or self.log.noisy
-
-    @property
-    def _lacks_estimate(self) -> bool:
-        return self.is_noisy and self.log.state.standard_error is None
-
-    @property
-    def _draws(self) -> int:
-        """How many the estimate of a noisy answer is to take."""
-        if self._cap is None:
-            return noise.extra_batches(self.job.method) * self.job.method.population
-        return int(batches_for_estimate(self._cap, 1, np))
+        is_spent = self._first >= self.job.method.evaluations or self.noise.needs_the_budget
+        return bool(self.reason) or is_spent
 
     def recall(self, earlier: list[Evaluations], resumed: bool) -> None:
         """Take in evaluations from before the run, the best of which comes first."""
@@ -102,8 +76,6 @@ class Search:
 
     def run(self, stops: Callable[[], bool] | None, progress: bool | None) -> None:
         """Go on to the end. `stops` is asked after each generation."""
-        now = time.monotonic()
-        time_to_estimate = now + _SEARCHING_TIME * (self.evaluator.deadline - now)
         with progress_bar(progress, self.job.method.evaluations, "eval", self.spent) as bar:
             while not self._is_over:
                 before = self.spent
@@ -116,22 +88,15 @@ class Search:
                 self._save()
                 if stops is not None and not self.log.unfinished and stops():
                     self.reason = self.reason or Status.CALLBACK_STOPPED
-                is_late = self._lacks_estimate and time.monotonic() > time_to_estimate
-                if (is_late or self.evaluator.is_late) and not self._is_over:
+                if (self.evaluator.is_late or self.noise.needs_the_time) and not self._is_over:
                     self.reason = Status.OUT_OF_TIME
+        self.end, self.reason = self.noise.answer(self.end, self.reason, self.spent)
 
     def evaluate_apart(self, rows: np.ndarray) -> list[Evaluations]:
         """Evaluate further points after the search. They count, and are recorded."""
-        found = self.evaluator.evaluate_all(rows, self._numbers(len(rows)))
-        self._keep_apart(found)
+        found = self.evaluator.evaluate_all(rows, self.log.numbers_apart(len(rows)))
+        self.log.add_apart(found, self.job.method.population)
         return found
-
-    def _numbers(self, count: int) -> range:
-        return range(APART + self.log.apart, APART + self.log.apart + count)
-
-    def _keep_apart(self, found: list[Evaluations]) -> None:
-        if found:
-            self.log.add_apart(found, self._first - 1)
 
     @functools.cached_property
     def end(self) -> State:
@@ -166,66 +131,16 @@ class Search:
         self._rows = None
         log.advance(state, [best], batch)
         self._rows, self.reason = rows, reason
-        if not self.is_noisy and not isinstance(self.evaluator, Compiled):
-            self._look_for_noise(found)
-        if self._lacks_estimate:
-            gaps = np.diff(np.unique(batch.value[np.isfinite(batch.value)]))
-            self._jump = min([self._jump, *gaps[:1]])
-            self._test_target()
+        if not isinstance(self.evaluator, Compiled) and self.noise.is_noticed(found, bool(reason)):
+            self._allow_for_noise()
+        self.reason = self.noise.after(batch, self.reason)
 
-    def _look_for_noise(self, found: list[Evaluations]) -> None:
-        log, method = self.log, self.job.method
-        self._repeats.note(found)
-        if not self._repeats.noise:
-            return
-        sizes = method.iterations + 1, method.population, log.state.space.size
-        if (
-            self.reason
-            or not method._reads_evaluations
-            or self._repeats.matters(log.history, *sizes)
-        ):
-            state = steps.under_noise(log.state, self._stepping.method)
-            self._rows, self._earlier = None, {}
-            vars(log).update(state=state, noisy=True)
-            self.reason = self.reason if state.standard_error is None else 0
-
-    def _doubt_target(self) -> None:
-        """A method that was not told of the noise takes a lucky value at its word."""
-        if self._lacks_estimate and self.reason == Status.TARGET_REACHED:
+    def _allow_for_noise(self) -> None:
+        state = steps.under_noise(self.log.state, self._stepping.method)
+        self._rows, self._earlier = None, {}
+        vars(self.log).update(state=state, noisy=True)
+        if state.standard_error is not None:  # its stages begin anew
             self.reason = 0
-
-    def _test_target(self) -> None:
-        """A new best value that meets the target may be luck, so a batch of fresh draws decides."""
-        state, stop, rows = self.log.state, self.job.stop, self.job.method.population
-        if stop.target is None:
-            return
-        self._doubt_target()
-        if not self._is_over and state.stalled == 0 and stop.meets_target(state):
-            estimated, _ = self._estimated(state, rows)
-            self.reason = int(stop.with_target(estimated, 0))
-
-    def estimate(self) -> None:
-        """Put the mean of fresh draws in place of a lucky value, as far as the budget goes."""
-        error = self.end.standard_error
-        if not self.is_noisy or not (error is None or np.isnan(error)):
-            return
-        cap = self._cap if error is None else self.job.method.evaluations
-        left = self._draws if cap is None else cap - self.spent - self.log.apart
-        self.end, self.sample = self._estimated(self.end, min(self._draws, left))
-        if self.reason not in (Status.CALLBACK_STOPPED, Status.OUT_OF_TIME):
-            self.reason = int(self.job.stop.with_target(self.end, self.reason))
-
-    def _estimated(self, state: State, draws: int) -> tuple[State, Sample | None]:
-        found: dict[int, Evaluations] = {}
-        best = best_of(state)
-        if draws > 0 and np.isfinite(best.value) and not self.evaluator.is_late:
-            try:
-                self.evaluator.evaluate(dict.fromkeys(self._numbers(draws), best.x), found.update)
-            finally:
-                self._keep_apart(list(found.values()))
-        if not found:
-            return state.replace(standard_error=np.array(np.nan)), None
-        return steps.estimated(state, np.array([one.value for one in found.values()]), self._jump)
 
     def _receive(self, found: dict[int, Evaluations]) -> None:
         for number, one in found.items():

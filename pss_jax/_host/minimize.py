@@ -265,7 +265,6 @@ def _finished(
             search.run(notify and stops, progress)
         finally:
             keeper.write()
-        search.estimate()
         fields, remark = error_bars.after(search) if error_bars else ({}, "")
         result = report.final(search)
     except BaseException as error:

@@ -90,7 +90,7 @@ def so_far(search: Search, state: State) -> Answer:
 
 def final(search: Search) -> Answer:
     answer, log = so_far(search, search.end), search.log
-    result = steps.result(search.end, search.job, search.reason, search.sample)
+    result = steps.result(search.end, search.job, search.reason, search.noise.sample)
     status = Status(int(result.status))
     if status == Status.NOT_FINITE and 0 < answer.violation < np.inf:
         status = Status.INFEASIBLE  # where the objective was never called, or failed
@@ -103,7 +103,7 @@ def final(search: Search) -> Answer:
         failure_rate=None if result.failure_rate is None else float(result.failure_rate),
         failures=_failures(search),
         maximize=result.maximize,
-        history=np.array(history if search.sample is None else [*history[:-1], answer.fun]),
+        history=np.array(history if search.noise.sample is None else [*history[:-1], answer.fun]),
         compiled=log.compiled,
         evaluations=_record(search),
         x_error=None,
@@ -114,7 +114,7 @@ def final(search: Search) -> Answer:
 
 
 def _sentences(search: Search, answer: Answer) -> Iterator[str]:
-    is_noisy, status = search.is_noisy, answer.status
+    is_noisy, status = search.noise.is_present, answer.status
     if not search.spent and search.reason == Status.OUT_OF_TIME:
         yield "The time limit was reached before any evaluation had finished."
     else:

@@ -68,8 +68,8 @@ class Keeper:
         self._written, self._due = progress, time.monotonic() + pause
 
     @property
-    def _progress(self) -> tuple[int, int]:
-        return self._log.generations, len(self._log.unfinished)
+    def _progress(self) -> tuple[int, int, int]:
+        return self._log.generations, len(self._log.unfinished), self._log.apart
 
     def _resumed(self, path: Path, fresh: State, any_seed: bool) -> Log:
         if self._stored.get("noisy") and not fresh.space.noisy:

@@ -68,8 +68,9 @@ def under_noise(state: State, method: Method) -> State:
     return _call(_under_noise, state, method)
 
 
-def estimated(state: State, draws: np.ndarray, jump: float) -> tuple[State, Sample]:
-    outcome, sample = _call(noise.estimated, state.replace(memory=None), draws, jump)
+def estimated(state: State, draws: list[Evaluations], jump: float) -> tuple[State, Sample]:
+    values = np.array([one.value for one in draws])
+    outcome, sample = _call(noise.estimated, state.replace(memory=None), values, jump)
     return outcome.replace(memory=state.memory), sample
 
 

@@ -110,6 +110,15 @@ def test_a_run_that_has_noticed_noise_resumes_with_it(tmp_path):
         assert abs(result.fun - mean(result.x)) < 4 * result.standard_error < 1.5
 
 
+def test_a_finished_or_stopped_run_has_its_estimate(tmp_path):
+    objective = counted(np.random.default_rng(0), [])
+    options = {"method": PSS(10, 9), "noisy": True, "checkpoint": tmp_path / "a"}
+    first, again = (minimize(objective, BOX, **options) for _ in range(2))
+    assert (first.fun, first.standard_error, 160) == (again.fun, again.standard_error, again.nfev)
+    stopped = minimize(objective, BOX, method=PSS(10, 9), noisy=True, callback=lambda x: True)
+    assert stopped.nfev == 70 and stopped.standard_error < 0.3
+
+
 def test_any_method_that_repeats_a_point_notices_noise():
     objective = counted(np.random.default_rng(0), [])
     result = minimize(objective, BOX, integer=True, method=PSS(10, 50), max_evals=500)

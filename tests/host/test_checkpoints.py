@@ -298,10 +298,9 @@ def test_a_run_whose_noise_was_not_declared_goes_on_with_it_declared(tmp_path):
     def noisy_bowl(x):
         return bowl(x) + rng.normal()
 
-    lucky = solve(tmp_path / "run", noisy_bowl, method=AdaptivePSS(200, 10))
+    first = solve(tmp_path / "run", noisy_bowl, method=AdaptivePSS(200, 10))
     fair = solve(tmp_path / "run", noisy_bowl, method=AdaptivePSS(400, 10), noisy=True)
-    np.testing.assert_array_equal(fair.history[:20], lucky.history)
-    assert lucky.fun < -1
+    np.testing.assert_array_equal(fair.history[:20], first.history)
     assert abs(fair.fun - bowl(fair.x)) < 4 * fair.standard_error
 
 
