@@ -193,9 +193,10 @@ def _checked(around: Surroundings, basis: Any, nearby: Any, wide: Any, is_wide: 
     is_smooth = (abs(near - 1) < 0.05) & (~is_refuted | failed[_INNER] | failed[_OUTER])
 
     fits_well = (rises < _PLAUSIBLE) & ~failed[None]
-    widths, is_level = _widths(steps, rises, curvatures, fits_well, around.tools)
+    widths, is_level = _widths(steps, rises, curvatures, fits_well, wide > _WIDE, around.tools)
     is_tied = xp.sum(abs(shares.T @ shares) > 0.7, axis=0) > 1
-    undetermined = ((is_level & is_tied) | fits_well[0, -1]) & moves
+    is_endless = xp.any(fits_well[:, -1] & (steps[:, -1] >= steps[:1, -1]), axis=0)
+    undetermined = ((is_level & is_tied) | is_endless) & moves
 
     # Among kinks a parabola's minimum means little, so only a lower value counts.
     is_believed = ~is_wide | (wide > _WIDE) | (xp.min(lines.rises, 0) < 0)
@@ -208,16 +209,20 @@ def _checked(around: Surroundings, basis: Any, nearby: Any, wide: Any, is_wide: 
     )
 
 
-def _widths(steps: Any, rises: Any, curvatures: Any, fits_well: Any, tools: Tools) -> Any:
+def _widths(
+    steps: Any, rises: Any, curvatures: Any, fits_well: Any, is_noisy: Any, tools: Tools
+) -> Any:
     """Give each profile's error in steps of it, and mark those that are level at the bottom."""
-    xp, inner = tools.xp, curvatures[_INNER]
+    xp = tools.xp
     # Each side gives an error of its own. Their mean is right on a skewed line too.
     sides = steps / xp.sqrt(2 * xp.maximum(rises, _LEVEL))
     widths = tools.divide(xp.sum(steps * sides, 0), xp.sum(steps, 0))[_OUTER]
+    # Through coarse rounding, only the outer rung can be read.
+    inner = xp.where(is_noisy, tools.divide(1, widths**2), curvatures[_INNER])
     sharpness = inner * widths**2  # 1 for a parabola
     widths *= xp.sqrt(xp.clip(sharpness / 1.5, 1, 4))  # a cone has longer tails
     # Where the rise comes in jumps, the interval must still hold the points that fit well.
-    widths = xp.maximum(widths, 0.9 * xp.max(xp.where(fits_well, sides, 0), (0, 1)))
+    widths = xp.maximum(widths, 0.9 * xp.max(xp.where(fits_well & ~is_noisy, sides, 0), (0, 1)))
     is_parabola = (abs(curvatures[_INMOST] - inner) < 0.03 * inner) & (abs(sharpness - 1) < 0.2)
     exact = xp.where(is_parabola, inner, 1) ** -0.5
     return xp.where(is_parabola, exact, widths), sharpness < 1 / 4
