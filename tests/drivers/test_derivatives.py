@@ -215,6 +215,7 @@ NAN, DATA = np.nan, [-1.0, -0.5, 0, 0.25, 1]
 AT_ONE = [  # an objective on [-4, 4]², an answer at c = 1, and the derivatives of x[0] and fun
     (lambda x, c: jnp.sum(jnp.cosh(x - c)) + 9 * c, [1.2, 0.9], [1, 9]),
     (lambda x, c: (c - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2, [0.9, 0.8], [1, 0]),
+    (lambda x, c: -c * jnp.exp(-9 * jnp.sum((x - c) ** 2)), [1.4, 1], [1, -1]),  # curved down
     (lambda x, c: jnp.sum((x - 2 * c) ** 2 + abs(x)), [1.49, 1.5], [2, 4]),  # beside a kink
     (lambda x, c: jnp.sum(abs(x[0] - c - np.array(DATA))), [1, 0], [NAN, NAN]),
     (

@@ -27,7 +27,6 @@ class ActiveSet(NamedTuple):
     constraints: Array
     scales: Array  # the lengths in which the curvatures are about 1; 0 for a variable that is held
     is_straight: Array  # marks the variables along which the objective has no curvature
-    stiffness: Array  # about how much the objective would change across the box
 
     @property
     def free(self) -> Array:
@@ -68,7 +67,7 @@ def active_set(
     is_broken = values > dot(abs(slopes[1:]), resolution)
     scales = jnp.where(at_lower | at_upper, 0, scales)
     active = holds | is_broken | equality
-    return ActiveSet(at_lower, at_upper, active, scales, curvatures == 0, jnp.max(stiffness))
+    return ActiveSet(at_lower, at_upper, active, scales, curvatures == 0)
 
 
 def _curvatures(functions: Function, x: Array, calculus: Calculus) -> Array:

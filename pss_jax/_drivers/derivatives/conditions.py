@@ -17,6 +17,7 @@ _MOST_UNBALANCED = 0.03  # of a force
 class Move(NamedTuple):
     across: Array  # the part that the bounds and constraints dictate
     whole: Array
+    downhill: Array  # the steepest step along them, in the scaled variables' lengths
     is_balanced: Array  # which it is not if the force lies along a flat direction
 
 
@@ -72,4 +73,5 @@ class Conditions:
         along = solve_symmetric(self.reduced_hessian, -self.along(force))
         rest = self.reduced_hessian(along) + self.along(force)
         is_balanced = jnp.max(abs(rest)) <= _MOST_UNBALANCED * jnp.max(abs(force))
-        return Move(across, across + self.scaled(along), is_balanced)
+        downhill = -self.scaled(self.along(force))
+        return Move(across, across + self.scaled(along), downhill, is_balanced)

@@ -16,11 +16,11 @@ from ..._backend.transforms import vary_like
 from ..._problem.points import select
 from .active_set import LEAST_FORCE, ActiveSet, active_set, equalities
 from .calculus import Calculus, Function
-from .conditions import Conditions
+from .conditions import Conditions, Move
 
 # Where the curvature vanishes too, as for x⁴, each step only takes the slope down by a factor e.
-_MOST_STEPS, _SLOPE_LEFT = 14, 1e-4
-_FARTHEST = 0.2  # in boxes, from the answer
+_MOST_STEPS, _SLOPE_LEFT = 20, 1e-4
+_LONGEST_STEP, _FARTHEST = 0.1, 0.2  # in boxes; the second is a mean over the variables
 _DESCENTS, _LEAST_CURVATURE = 16, -0.01  # in search of a saddle; scaled curvatures are about 1
 
 
@@ -66,13 +66,12 @@ def optimum_near(functions: Function, answer: Array, calculus: Calculus) -> Opti
         allowed = jnp.sqrt(calculus.eps * abs(values[0]))
         allowed += _SLOPE_LEFT * jnp.max(abs(conditions.scaled(first_slope)))
         is_smooth &= _is_stationary(conditions, x, allowed, calculus) & _curves_up(conditions)
-        # A step onto a bound may have crossed a ridge, or a cliff.
-        rise = dot(conditions.weights, finite(values - at_answer))
-        rise -= 2 * dot(abs(conditions.multipliers), abs(finite(at_answer[1:] - levels)))
-        is_smooth &= rise <= calculus.eps**0.5 * (abs(values[0]) + active.stiffness)
+        is_smooth &= _is_no_worse(conditions, x, values, at_answer, levels, calculus)
 
         loose = active.is_straight & (conditions.freedom > 1 - calculus.eps**0.5)
-        following = _inside(x + finite(conditions.move(slope, misses, walls).whole), calculus)
+        following = _inside(
+            x + _step(conditions.move(slope, misses, walls), x, active, calculus), calculus
+        )
         has_arrived = is_smooth & jnp.all(abs(following - x) <= resolution)
         optimum = Optimum(jnp.where(has_arrived, following, x), values, active, loose, is_smooth)
         # Along a flat valley, rounding may keep the steps going.
@@ -85,10 +84,11 @@ def optimum_near(functions: Function, answer: Array, calculus: Calculus) -> Opti
 
     x = _inside(answer + _rounding(answer, calculus), calculus)  # off a point such as the 0 of x⁴
     none, zeros = jnp.zeros(len(x), bool), jnp.zeros_like(x)
-    unknown = ActiveSet(none, none, jnp.zeros(len(levels), bool), zeros, none, zeros[0])
+    unknown = ActiveSet(none, none, jnp.zeros(len(levels), bool), zeros, none)
     start = _Trial(Optimum(x, at_answer, unknown, none, none[0]), x, zeros, jnp.int32(0), none[0])
     optimum = lax.while_loop(going, tried, vary_like(start)).optimum
-    is_near = jnp.all(abs(optimum.x - answer) <= _FARTHEST * calculus.lengths(answer))
+    way = divide(abs(optimum.x - answer), calculus.lengths(answer))
+    is_near = jnp.sum(way) <= _FARTHEST * jnp.sum(calculus.movable, dtype=float)
     is_smooth = optimum.is_smooth & is_near & jnp.isfinite(optimum.values[0])
     return optimum._replace(x=jnp.where(is_smooth, optimum.x, x), is_smooth=is_smooth)
 
@@ -108,6 +108,33 @@ def _inside(x: Array, calculus: Calculus) -> Array:
     least, most = calculus.box
     x = jnp.clip(x, least, most)
     return jnp.clip(x, least + _rounding(x, calculus), most - _rounding(x, calculus))
+
+
+def _step(move: Move, x: Array, active: ActiveSet, calculus: Calculus) -> Array:
+    """Take Newton's step, shortened, or the steepest where that would not lead down."""
+    along = finite(move.whole - move.across)
+    descends = dot(divide(along, active.scales), divide(move.downhill, active.scales)) > 0
+    along = jnp.where(descends & move.is_balanced, along, finite(move.downhill))
+    length = jnp.max(divide(abs(along), calculus.lengths(x)))
+    return finite(move.across) + along / jnp.maximum(length / _LONGEST_STEP, 1)
+
+
+def _is_no_worse(
+    conditions: Conditions,
+    x: Array,
+    values: Array,
+    at_answer: Array,
+    levels: Array,
+    calculus: Calculus,
+) -> Array:
+    """A step may have crossed a ridge or a cliff, to a lesser optimum than the search found."""
+    rise = dot(conditions.weights, finite(values - at_answer))
+    rise -= 2 * dot(abs(conditions.multipliers), abs(finite(at_answer[1:] - levels)))
+    # A value may be the small difference of terms as large as the curvature times x².
+    resolution = calculus.resolution(x)
+    blur = divide(4 * (resolution + calculus.eps**0.5 * abs(x)), conditions.active.scales)
+    rounding = calculus.eps ** (2 / 3) * abs(values[0]) + dot(blur, blur)
+    return rise <= rounding + dot(abs(conditions.slopes[0]), resolution)
 
 
 def _is_stationary(conditions: Conditions, x: Array, allowed: Array, calculus: Calculus) -> Array:

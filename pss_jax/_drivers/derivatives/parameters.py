@@ -1,6 +1,7 @@
 """A problem as a function of a flat x, and of those of its leaves that have a change."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from ..._backend.linalg import finite
-from ..._problem.constraints import constraint_values
+from ..._problem.constraints import constraint_values, count_constraints
 from ..._problem.flattening import FUNCTIONS
 from ..._problem.problem import Problem, changed, weighing_of
 from ..._problem.space import Space, flat
@@ -26,7 +27,9 @@ def equations_of(problem: Problem) -> list[JaxprEqn]:
 
 class Parameters:
     def __init__(self, problem: Problem, changes: list[Any], x: Any, noise: Array | None):
-        self.space, self._noise = Space.of(*lax.stop_gradient((problem, x))), noise
+        space, self._noise = Space.of(*lax.stop_gradient((problem, x))), noise
+        # Under `shard_map`, the constraints can be traced only at a point of the type of x.
+        self.space = dataclasses.replace(space, counts=count_constraints(problem, x))
         self.x = self.space.ravel(x, "x")[0].astype(float)
         if problem.where is not None:
             problem = self._without_padding(problem)
