@@ -22,8 +22,9 @@ class _OnAnyProblem:
     """For when JAX takes a method apart on its own, as a user's `jit` does with its arguments."""
 
     def __init__(self, method: Any):
-        traced: Any = _traced(method, Problem(None, [0, 0], [1, 1]), None)
-        self.kinds, self.program = traced or (None, None)
+        traced = _traced(method, Problem(None, [0, 0], [1, 1]), None)
+        self.kinds: Any = traced and traced[0]
+        self.program: Any = traced and traced[1]
 
     def __eq__(self, other: Any) -> bool:
         if not isinstance(other, _OnAnyProblem):

@@ -269,6 +269,19 @@ def test_constraints_with_a_kink_or_too_many_at_once_give_nan():
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+def test_a_vertex_stays_where_it_is_as_the_objective_changes():
+    def problem(_, c):
+        def constraints(x):
+            return jnp.stack([x[0] + 0.3 * x[1] - 1.3, 0.7 * x[0] + x[1] - 1.7])
+
+        return Problem(lambda x: sphere(x, c), [-9, -9], [9, 9], constraints=constraints)
+
+    c = np.linspace(2, 8, 20)
+    with jax.enable_x64(False):
+        found = slopes_at(problem, np.full((20, 2), 0.99), c)
+    np.testing.assert_allclose(found, np.c_[0 * c, 4 * (c - 1)], atol=1e-4)
+
+
 def test_a_run_that_is_not_read_spoils_no_gradient():
     def best(c):
         problem = Problem(tilted, -2, 2, args=(c,))

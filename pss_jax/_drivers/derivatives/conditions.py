@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend.linalg import divide, dot, solve_symmetric
+from ..._backend.transforms import vary_like
 from .active_set import ActiveSet
 from .calculus import Calculus, Function
 
@@ -18,6 +19,7 @@ class Move(NamedTuple):
     across: Array  # the part that the bounds and constraints dictate
     whole: Array
     downhill: Array  # the steepest step along them, in the scaled variables' lengths
+    force: Array  # its largest scaled component, most of which the constraints may bear
     is_balanced: Array  # which it is not if the force lies along a flat direction
 
 
@@ -35,7 +37,7 @@ class Conditions:
         if len(rows):
             gram = dot(normals, normals.T) + jnp.diag((self._per_length == 0).astype(rows.dtype))
             solve = functools.partial(solve_symmetric, functools.partial(dot, gram))
-            self._duals = dot(jax.vmap(solve)(jnp.eye(len(rows))), normals)
+            self._duals = dot(jax.vmap(solve)(vary_like(jnp.eye(len(rows)), gram)), normals)
         self.multipliers = -dot(self._duals, self.scaled(slopes[0])) * self._per_length
         self.weights = jnp.concatenate([jnp.ones(1), self.multipliers])
         self.gradient = self.gradient_of(functions)
@@ -72,6 +74,7 @@ class Conditions:
         force = self.scaled(force + self.hessian(across))
         along = solve_symmetric(self.reduced_hessian, -self.along(force))
         rest = self.reduced_hessian(along) + self.along(force)
-        is_balanced = jnp.max(abs(rest)) <= _MOST_UNBALANCED * jnp.max(abs(force))
+        size = jnp.max(abs(force))
+        is_balanced = jnp.max(abs(rest)) <= _MOST_UNBALANCED * size
         downhill = -self.scaled(self.along(force))
-        return Move(across, across + self.scaled(along), downhill, is_balanced)
+        return Move(across, across + self.scaled(along), downhill, size, is_balanced)

@@ -114,7 +114,9 @@ def _is_differentiable(
     """
     x, active, move = optimum.x, optimum.active, rates.move.whole
     resolution, normals = calculus.resolution(x), conditions.slopes[1:]
-    extent = abs(move) + active.scales * jnp.max(abs(divide(move, active.scales)))
+    # Where nothing moves, the rounding of the force is all that there is.
+    reach = jnp.max(abs(divide(move, active.scales))) + calculus.eps**0.25 * rates.move.force
+    extent = abs(move) + active.scales * reach
     has_freedom = conditions.freedom > _NEGLIGIBLE
 
     left = [
