@@ -32,5 +32,11 @@ def in_order(order: KeyOrder | dict[str, Any], tree: Any, prefix: str = "") -> A
     return jax.tree.map_with_path(arranged, tree, is_leaf=_is_whole) if order else tree
 
 
+def leaves_as_written(tree: Any) -> list[Any]:
+    nodes = jax.tree.leaves(tree, _is_whole)
+    parts = (leaves_as_written([*n.values()]) if type(n) is dict else [n] for n in nodes)
+    return [leaf for part in parts for leaf in part]
+
+
 def _is_whole(node: Any) -> bool:
     return type(node) is dict or callable(node)

@@ -15,7 +15,7 @@ from .closed_over import require_whole
 from .compile import debugs_nans, is_eager
 from .fast_math import rewrite
 from .fingerprint import Fingerprint, fingerprint
-from .key_order import in_order, key_order
+from .key_order import KeyOrder, in_order, key_order
 from .meshes import explicit_axes, explicitly_sharded, is_sharded
 from .pytree import pytree, static
 
@@ -28,6 +28,7 @@ class _Program:
     plain: Jaxpr = dataclasses.field(compare=False, repr=False)
     fast_math: bool | None
     output: Any  # the structure of what it returns
+    output_order: KeyOrder
     fingerprint: Fingerprint = dataclasses.field(repr=False)
     axes: tuple[str, ...]  # of the mesh, which were explicit when it was traced
     original: Callable[..., Any] | None = dataclasses.field(compare=False, repr=False)
@@ -54,7 +55,7 @@ class Traced(partition.Transparent):
         jaxpr = self.program.jaxpr
         evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
         outputs = explicitly_sharded(evaluate, self.program.axes, jaxpr.invars, inputs)
-        return self.program.output.unflatten(outputs)
+        return in_order(self.program.output_order, self.program.output.unflatten(outputs))
 
     def equations(self) -> Iterator[JaxprEqn]:
         """Give its operations, and those of all that it calls."""
@@ -87,8 +88,10 @@ def trace(
 
     def flat(*leaves: Any) -> Any:  # a new function each time, of which JAX remembers nothing
         function, (args, kwargs) = partition.unpack(jax.tree.unflatten(structure, leaves))
-        return function(*in_order(order, args), **kwargs)
+        written.append(key_order(output := function(*in_order(order, args), **kwargs)))
+        return output
 
+    written: list[KeyOrder] = []
     closed, output = jax.make_jaxpr(flat, return_shape=True)(*leaves)
     if fast_math is not None:  # it is an objective, or a constraint
         require_whole(function, leaves, closed)
@@ -106,7 +109,13 @@ def trace(
             return flat(*inputs[len(constants) :])
 
     program = _Program(
-        jaxpr, fast_math, outputs, mark, explicit_axes(), original if is_eager() else None
+        jaxpr,
+        fast_math,
+        outputs,
+        written[0],
+        mark,
+        explicit_axes(),
+        original if is_eager() else None,
     )
     return Traced(program, constants + own)
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._backend.arrays import first_rows, jax_dtype, narrowed
 from .._backend.checks import is_traced
 from .._backend.hardware import is_key
+from .._backend.key_order import KeyOrder, in_order, key_order
 from .._backend.meshes import replicated
 from .._backend.partition import pack, unpack
 from .._backend.tracing import trace
@@ -27,6 +28,7 @@ OfItem = Callable[[Any], Job]  # and a pytree
 class Items(NamedTuple):
     tree: Any  # of arrays with one leading axis
     count: int  # type: ignore[assignment]
+    order: KeyOrder
 
     @classmethod
     def checked(cls, over: Any) -> "Items":
@@ -46,7 +48,7 @@ class Items(NamedTuple):
             raise ValueError(f"the leading axes of over must be equally long, but {found}")
         if not any(lengths.values()):
             raise ValueError("over holds no items")
-        return cls(tree, max(lengths.values()))
+        return cls(tree, max(lengths.values()), key_order(over))
 
     @property
     def example(self) -> Any:
@@ -100,7 +102,7 @@ def job_of_item(
 
     def anew(item: Any) -> Job:
         with full_precision():
-            return make(unpack(item))
+            return make(in_order(items.order, unpack(item)))
 
     traced = trace(anew, (items.example,), fast_math=None)
     # A trace cannot serve where a function inside the job closes over the item: a method's own,

@@ -16,7 +16,7 @@ from jax import Array
 
 from .._backend.arrays import copied
 from .._backend.checks import unknown, whole
-from .._backend.key_order import in_order
+from .._backend.key_order import in_order, leaves_as_written
 from .._methods.method import Method
 from .._problem.bounds import as_arrays
 from .._problem.layout import Layout, Named
@@ -230,7 +230,8 @@ def _jacobian(
 
     def outputs(x: Array) -> tuple[Array, None]:
         output = function(x if layout is None else layout.unravel(x), *args, **key)
-        return read_residuals(jax.tree.leaves(output), jnp), None
+        leaves = leaves_as_written(output) if has_many_outputs else jax.tree.leaves(output)
+        return read_residuals(leaves, jnp), None
 
     x = flat(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), point))
     return with_jacobian(outputs, x, len(x) if has_many_outputs else 1)[0]

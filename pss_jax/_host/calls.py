@@ -126,6 +126,14 @@ class Calls:
 
         return jax.tree.leaves(output)
 
+    def _as_written(self, output: Any) -> Any:
+        """Give the leaves of residuals, with a dict's in the order written."""
+        if type(output) is dict:
+            return [*map(self._as_written, output.values())]
+        if type(output) in (list, tuple) and self.gives_pytrees:
+            return [*map(self._as_written, output)]
+        return self._leaves(output)
+
     def _keywords(self, number: int) -> dict[str, Any]:
         return {} if self.noise is None else {"key": self.noise(number)}
 
@@ -164,11 +172,11 @@ class Calls:
         self.returned_jax |= _is_jax(output)
         if self.weighing is None:
             return Evaluations(x, outputs.read_value(output, xp)[()])
-        plain = outputs.read_residuals(self._leaves(output), xp)
+        plain = outputs.read_residuals(output := self._as_written(output), xp)
         if xp is np and plain.size == 1 and not np.isfinite(plain):
             return Evaluations(x, abs(plain[0]))  # a failure, whatever the number of residuals
         if self.where_shape is not None:
-            outputs.require_shape(self.where_shape, self._leaves(output), xp)
+            outputs.require_shape(self.where_shape, output, xp)
         with np.errstate(all="ignore"):
             residuals = self.weighing.weighed(plain, xp)
             value = (residuals**2).sum()

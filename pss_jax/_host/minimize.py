@@ -18,6 +18,7 @@ from .._drivers.job import Job
 from .._drivers.result import Record
 from .._drivers.stopping import Status, StopRules
 from .._methods.adaptive.method import AdaptivePSS
+from .._methods.behaviour import as_it_is_now
 from .._methods.by_name import as_method
 from .._methods.method import Method
 from .._problem.problem import Problem, flag, for_ask_and_tell, size_of
@@ -210,7 +211,8 @@ def minimize(
         job = Job.checked(problem, method, x0, stop, Record())
         if error_bars := _error_bars(errors, job, calls.weighing):
             starts = 0 if job.x0 is None else len(jax.tree.leaves(job.x0)[0])
-            job = job._replace(method=error_bars.leaving_room(method, starts))
+            shorter = error_bars.leaving_room(method, starts)
+            job = job._replace(method=as_it_is_now(shorter, problem, job.x0))
 
         has_workers = workers not in (None, 1) or timeout is not None
         obstacle = compiled.obstacle(problem, calls, has_workers)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.compile import QUICK_TO_COMPILE, call
+from .._backend.transforms import exposing_nan
 from .._drivers import noise
 from .._drivers.covariance import Variables
 from .._drivers.generations import generations
@@ -146,4 +147,5 @@ def _generations(
     state: State, job: Job, program: Program, until: Array
 ) -> tuple[State, Array, Array, Array]:
     end, rows = generations(state, job, lambda _, x: program(x), LONGEST_STRETCH, until)
-    return end.state, rows["history"], end.reason, end.tally.nans
+    history = exposing_nan(rows["history"], end.tally.nans > 0)
+    return end.state, history, end.reason, end.tally.nans

@@ -37,7 +37,7 @@ def example_point(problem: Any) -> Any:
 
 def derivatives_used(problem: Any) -> int:
     """Give the highest order that a search takes, for its steps or for a fit's errors."""
-    return 2 if problem.likelihood else int(problem.gradient or problem.least_squares)
+    return int(problem.gradient or problem.least_squares)
 
 
 def traces(

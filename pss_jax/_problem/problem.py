@@ -12,7 +12,7 @@ from jax import Array
 
 from .._backend.arrays import copied
 from .._backend.checks import is_traced, number, unknown
-from .._backend.key_order import in_order
+from .._backend.key_order import in_order, leaves_as_written
 from .._backend.pytree import static
 from . import bounds, evaluations, flattening
 from .constraints import constraint_values
@@ -166,7 +166,7 @@ class Problem:
         return weighing_of(self).weighed(self._misfits(x, key), jnp)
 
     def _misfits(self, x: Any, key: Array | None = None) -> Array:
-        residuals = read_residuals(output := jax.tree.leaves(self._output(x, key)), jnp)
+        residuals = read_residuals(output := leaves_as_written(self._output(x, key)), jnp)
         if self.where is not None:
             require_shape(self.where.shape, output, jnp)
         return residuals

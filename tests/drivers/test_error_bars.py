@@ -251,6 +251,17 @@ def test_a_mask_names_the_same_complex_residuals_in_every_layout():
     assert minimize(lambda x: data[..., None] - x[0], vectorized="columns", **options).fun == 25
 
 
+def test_a_dict_of_residuals_is_masked_in_the_order_written():
+    def residuals(x):
+        return {"b": x - 1, "a": {"z": x - 5, "y": x - 7}}
+
+    options = {"least_squares": True, "where": np.array([True, True, False])}
+    problem, settings = Problem(residuals, [0], [0], **options), {"method": PSS(1, 0)}
+    runs = pss_run(KEY, problem, **settings), minimize(problem, **settings)
+    runs += (minimize(residuals, [(0, 0)], **options, **settings),)
+    assert [problem(np.zeros(1)), *(run.fun for run in runs)] == [26] * 4
+
+
 def by_real_calls(function, **options):
     calls = []
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend.linalg import divide
+from ..._backend.transforms import when
 from ..._problem.points import Points, select
 from ..._problem.space import Space
 from ..estimate import Estimate, Sample, batches_for_estimate, least_gap
@@ -72,23 +73,29 @@ class Race(NamedTuple):
 
     def after(self, told: State, asked: Array, batch: Points, arrived: Array) -> "Race":
         """Take in a batch of any phase, whose rows are in the order asked."""
-        luckiest, kind, yes = told.best, self.kind, jnp.ones((), bool)
-        contenders = Estimate.in_parts(batch.value, 3, arrived)
-        widest = jnp.max(contenders.most - contenders.least)
-        seen = jnp.where((kind != SEARCHING) & (widest > 0), widest, self.seen)
         gap = jnp.minimum(self.gap, least_gap(jnp.where(arrived, batch.value, jnp.inf)))
-        race = self._replace(luckiest=luckiest, seen=seen, gap=gap)
-        searched = race._replace(winner=jnp.where(self.chosen, self.winner, luckiest.x))
+        is_open = ~self.chosen & (self.kind == SEARCHING)
+        winner = jnp.where(is_open, told.best.x, self.winner)
+        race = self._replace(luckiest=told.best, gap=gap, winner=winner)
+        return when(self.kind != SEARCHING, lambda r: r._paused(told, asked, batch, arrived), race)
+
+    def _paused(self, told: State, asked: Array, batch: Points, arrived: Array) -> "Race":
+        contenders, yes = Estimate.in_parts(batch.value, 3, arrived), jnp.ones((), bool)
+        widest = jnp.max(contenders.most - contenders.least)
+        race = self._replace(seen=jnp.where(widest > 0, widest, self.seen), chosen=yes)
 
         # The centre has had no luck to lose, so it is the favourite unless it is still catching up.
         favourite = jnp.where(told.generation < self.caught_up, _WINNER, _CENTRE)
         best = asked[_winning_row(contenders, batch, arrived, favourite)]
-        compared = race._replace(winner=best, chosen=yes, renews=yes)
 
-        new = Sample.of(batch.value, jnp.where(seen > 0, seen, gap), arrived)
+        new = Sample.of(batch.value, jnp.where(race.seen > 0, race.seen, race.gap), arrived)
         halves = select(self.renews, new.halves, self.sample.halves.joined(new.halves))
-        estimated = race._replace(chosen=yes, sample=new._replace(halves=halves), renews=~yes)
-        return select(kind == SEARCHING, searched, select(kind == COMPARING, compared, estimated))
+        comparing = self.kind == COMPARING
+        return race._replace(
+            winner=jnp.where(comparing, best, self.winner),
+            sample=select(comparing, self.sample, new._replace(halves=halves)),
+            renews=comparing,
+        )
 
     def reported(self, before: State, told: State, batch: Points, arrived: Array) -> State:
         """Make the last estimate the state's best point. Until there is one, it is the luckiest."""
