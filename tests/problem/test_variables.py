@@ -124,6 +124,6 @@ def test_an_infinite_bound_says_what_it_needs():
     with pytest.raises(ValueError, match="add x0"):
         pss_run(KEY, problem, AdaptivePSS())
     with pytest.raises(ValueError, match="use AdaptivePSS"):
-        pss_run(KEY, problem, x0=1.0)
+        pss_run(KEY, problem, PSS(), x0=1.0)
     with pytest.raises(ValueError, match="must be numbers"):
         Problem(abs, np.inf, np.inf)

@@ -80,9 +80,9 @@ def test_one_lucky_draw_neither_reaches_the_target_nor_converges():
     assert max(map(bowl, runs.x)) < 2
 
 
-def test_a_hybrid_searches_a_noisy_problem_and_claims_no_estimate():
+def test_a_hybrid_searches_a_noisy_problem_and_estimates_its_answer():
     result = pss_run(KEY, noisy_problem(), Islands([PSS(5, 49), AdaptivePSS(500, 10)]))
-    assert result.standard_error is None
+    assert abs(result.fun - bowl(result.x)) < 4 * result.standard_error
     assert bowl(result.x) < 3
 
 
@@ -90,10 +90,10 @@ def test_common_keys_give_a_generation_one_key_and_pss_stays_as_it_is():
     def values(**options):
         noise = Problem(lambda x, key: jax.random.normal(key), 0, 1, stochastic=True, **options)
         result = pss_run(KEY, noise, PSS(5, 9), record=EVERYTHING)
-        assert result.standard_error is None
-        assert result.fun == result.values.min()
+        assert result.history[-2] == result.values[:-1].min()
         seen = minimize(noise, method=PSS(5, 9), record_evaluations=True).evaluations.fun
-        return np.stack([result.values, seen.reshape(10, 5)])
+        assert len(np.unique(seen[50:])) == 60  # the fresh draws
+        return np.stack([result.values, seen[:50].reshape(10, 5)])
 
     assert len(np.unique(values())) == 100
     common = values(common_keys=True)

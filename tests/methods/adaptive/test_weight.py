@@ -22,17 +22,17 @@ def noisy(x, key):
 @pytest.mark.parametrize(
     ("objective", "budget", "options", "most"),
     [
-        (sphere, 10_000, {}, 2850),
+        (sphere, 10_000, {}, 2950),
         (sphere, 1000, {}, 1900),
-        (sphere, 10_000, {"integer": np.arange(10) < 8}, 3300),
-        (sphere, 400, {"constraints": lambda x: 1 - x[:3]}, 4250),
-        (noisy, 20_000, {"stochastic": True}, 2550),
-        (jnp.sin, 1000, {"least_squares": True}, 3150),
+        (sphere, 10_000, {"integer": np.arange(10) < 8}, 3400),
+        (sphere, 400, {"constraints": lambda x: 1 - x[:3]}, 4300),
+        (noisy, 20_000, {"stochastic": True}, 2650),
+        (jnp.sin, 1000, {"least_squares": True}, 3200),
     ],
     ids=["plain", "short", "integers", "constraints", "noise", "fit"],
 )
 def test_a_batch_of_runs_has_no_more_operations_than_this(objective, budget, options, most):
-    """Each limit is about a twentieth above the count, which differs a little by JAX's release."""
+    """Each limit is about 3% above the count, which differs a little by JAX's release."""
     problem = Problem(objective, [-5] * 10, [5] * 10, **options)
     runs = jax.vmap(lambda key: pss_run(key, problem, AdaptivePSS(budget)).x)
     assert operations(jax.make_jaxpr(runs)(jax.random.split(KEY, 4)).jaxpr) <= most

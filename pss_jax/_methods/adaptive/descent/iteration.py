@@ -112,8 +112,8 @@ class Descent(NamedTuple):
         if isinstance(steps, QuasiNewton):
             kept = select(first & start.informed, self.steps.inverse, steps.inverse)
             steps = steps._replace(inverse=kept)  # type: ignore[arg-type]
-            # Once what was learnt has failed, the other stages get their turns.
-            refuted = start.informed & move.stepped & move.failed
+            # Once what was learnt has failed twice, the other stages get their turns.
+            refuted = start.informed & move.failed & (failures > 1)
             start = start._replace(users=start.users & ~refuted)
         return self._replace(
             x=jnp.where(move.accepted, stencil.centre, self.x),
