@@ -48,18 +48,19 @@ validation:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - Questions and answers: faq.md
-  - How PSS works: how-it-works.md
+  - Results and defaults: results.md
   - Guides:
-      - Choosing a method: methods.md
+      - Methods: methods.md
+      - Variables and data: variables.md
+      - Constraints: constraints.md
+      - Noise: noise.md
       - Fitting: fitting.md
-      - Variables: variables.md
-      - Simulators: simulators.md
+      - Python functions and simulators: simulators.md
+      - Sweeps: sweeps.md
       - Inner loops: inner-loop.md
-      - Recipes: recipes.md
+      - Your own loop or method: own-loop.md
+      - SciPy, pycma, evosax and Optuna: migrating.md
       - The command: command.md
-      - From SciPy, evosax or pycma: migrating.md
-      - Optuna and evosax: adapters.md
       - Studies and figures: studies.md
       - Benchmark problems: problems.md
       - GPUs and TPUs: accelerators.md

@@ -1,4 +1,4 @@
-"""What it takes to write a method or a driver of your own. docs/architecture.md has an example."""
+"""What it takes to write a method or a driver of your own. docs/own-loop.md has an example."""
 
 from ._backend.checks import number as check_number
 from ._backend.checks import require, unknown

@@ -13,6 +13,7 @@ import jax
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import pss_experiments
@@ -23,6 +24,7 @@ from pss_experiments.study.spec import read_study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def blocks(page, language):
@@ -41,9 +43,29 @@ def users_defaults(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def run_examples(page):
+    names = {"__name__": "example"}
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p != TUTORIAL], ids=lambda p: p.name
+)
 def test_a_pages_examples_hold(page, users_defaults):
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
+    run_examples(page)
+
+
+def test_every_spring_of_the_tutorial_is_the_lightest(users_defaults):
+    """For each wire and number of turns, the best coil is the narrowest that travels 40 mm."""
+    names = run_examples(TUTORIAL)
+    load, wire, turns = np.ix_(names["loads"], np.arange(1, 8.1, 0.25), np.arange(3, 31))
+    coil = np.maximum(np.cbrt(40 * 79_300 * wire**4 / (8 * load * turns)), 10)
+    springs = {"wire": wire, "coil": coil, "turns": turns}
+    _, stress, length = names["limits"](springs, load)
+    feasible = (coil <= 60) & (stress <= 0) & (length <= 0)
+    lightest = np.where(feasible, names["mass"](springs, load), np.inf).min(axis=(1, 2))
+    np.testing.assert_allclose(names["springs"].fun, lightest, rtol=1e-3)
 
 
 def test_the_example_study_is_valid(tmp_path):

@@ -1,8 +1,9 @@
-"""Redraw docs/images: three figures from short runs, and the charts from docs/measurements."""
+"""Redraw docs/images, all or the ones named, from short runs and from docs/measurements."""
 
 import contextlib
 import json
 import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -142,10 +143,15 @@ def save(name, figure):
         )
 
 
+FIGURES = {
+    "narrowing.png": narrowing,
+    "one-generation.png": one_generation,
+    "springs.png": springs,
+    "quality.svg": quality,
+    "speed.svg": speed,
+}
+
 if __name__ == "__main__":
     with plt.rc_context(STYLE):
-        save("narrowing.png", narrowing())
-        save("one-generation.png", one_generation())
-        save("springs.png", springs())
-        save("quality.svg", quality())
-        save("speed.svg", speed())
+        for name in sys.argv[1:] or FIGURES:
+            save(name, FIGURES[name]())

@@ -62,6 +62,8 @@ class Problem:
         loss, f_scale: a robust loss in place of the square, as in SciPy's `least_squares`.
         absolute_sigma: the residuals have a variance of 1, which is otherwise estimated from them.
         likelihood: the objective is a negative log-likelihood, whose curvature gives the errors.
+        key_order: leave it out. It notes the order of nested dicts, so that a copy made by
+            `dataclasses.replace` keeps that.
 
     `step`, `integer` and `log` are each one scalar for all variables, or shaped like `lower`. With
     a dict of bounds they may name only some: `integer=["n"]`, `step={"width": 0.5}`.
@@ -96,7 +98,7 @@ class Problem:
     f_scale: Any = None
     absolute_sigma: bool = static(default=False)
     likelihood: bool = static(default=False)
-    key_order: tuple[Any, ...] = static(default=(), repr=False)  # of each dict, which a copy keeps
+    key_order: tuple[Any, ...] = static(default=(), repr=False)
     unbounded: bool = static(default=False, init=False)  # whether some bound is infinite
     constrained: bool = static(default=False, init=False)
 
