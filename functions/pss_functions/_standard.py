@@ -36,6 +36,7 @@ def _build(
 @functools.cache  # one function object for each, or every `get` would compile anew
 def _shifted(formula: Formula) -> Callable[..., Array]:
     def shifted(x: Array, shift: Array, low: float, high: float) -> Array:
+        x = jnp.asarray(x)
         x = x - jnp.asarray(shift, x.dtype)
         if formula in _WRAPPED:
             x = jnp.where(x < low, x + (high - low), jnp.where(x > high, x - (high - low), x))

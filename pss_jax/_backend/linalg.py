@@ -26,13 +26,27 @@ def dot(a: Array, b: Array) -> Array:
     product = functools.partial(jnp.matmul, precision="highest")
     if a.size * math.prod(b.shape[1:]) > _MOST_FOR_SUM:
         return product(a, b)
-    if a.ndim == b.ndim == 2:
-        return lax.platform_dependent(a, b, cpu=product, default=_summed_product)
-    if a.ndim == b.ndim == 1:
-        return jnp.sum(a * b)
+    if min(a.ndim, b.ndim) == 1:
+        return _summed_product(a, b)
+    return lax.platform_dependent(a, b, cpu=product, default=_summed_product)
+
+
+@jax.jit(inline=True)
+def fused_dot(a: Array, b: Array) -> Array:
+    """Multiply a matrix and a vector in a hot loop. Unlike `dot`, JAX cannot transpose this.
+
+    On a CPU, XLA hands a plain sum to its kernel library, which is four times slower on short rows.
+    """
+    if a.size * math.prod(b.shape[1:]) > _MOST_FOR_SUM:
+        return dot(a, b)
     plain = functools.partial(jnp.sum, axis=a.ndim - 1)
-    fused = functools.partial(_fused_sum, axis=a.ndim - 1)
-    return lax.platform_dependent(_terms(a, b), cpu=fused, default=plain)
+
+    @jax.custom_jvp
+    def disguised(terms: Array) -> Array:
+        return lax.reduce(terms, np.zeros((), terms.dtype), lambda x, y: x - (-y), [a.ndim - 1])
+
+    disguised.defjvps(lambda change, *_: plain(change))
+    return lax.platform_dependent(_terms(a, b), cpu=disguised, default=plain)
 
 
 def _summed_product(a: Array, b: Array) -> Array:
@@ -42,17 +56,6 @@ def _summed_product(a: Array, b: Array) -> Array:
 
 def _terms(a: Array, b: Array) -> Array:
     return a.reshape(a.shape + (1,) * (b.ndim - 1)) * b.reshape((1,) * (a.ndim - 1) + b.shape)
-
-
-def _fused_sum(terms: Array, axis: int) -> Array:
-    """Hide a sum from XLA's kernel library for CPUs, which is four times slower on short rows."""
-
-    @jax.custom_jvp
-    def total(terms: Array) -> Array:
-        return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), [axis])
-
-    total.defjvps(lambda change, *_: jnp.sum(change, axis))
-    return total(terms)
 
 
 @jax.jit(inline=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .linalg import divide, dot, rows_at
+from .linalg import divide, dot, fused_dot, rows_at
 from .transforms import bounded_while, vary_like
 
 
@@ -33,24 +33,24 @@ def project(point: Array, rows: Array, low: Array, high: Array) -> tuple[Array, 
     normals, low, high = rows * scales[:, None], low * scales, high * scales
 
     def most_violated(u: Array, free: Array) -> Array:
-        levels = dot(normals, u)
+        levels = fused_dot(normals, u)
         excess = jnp.maximum(levels - high, low - levels) - 4 * eps * jnp.linalg.norm(u)
         # A row that is not violated loses to the one that is put first.
         return lax.argmax(jnp.pad(jnp.where(free, excess, 0), (1, 0)), 0, jnp.int32) - 1
 
     def onto_active(u: Array, sides: Array, duals: Array) -> Array:
         """The point may have come from far away, with the rounding of that distance."""
-        misses = dot(normals, u) - jnp.where(sides > 0, high, low)
-        return u - dot(jnp.where(sides != 0, misses, 0), duals)
+        misses = fused_dot(normals, u) - jnp.where(sides > 0, high, low)
+        return u - fused_dot(jnp.where(sides != 0, misses, 0), duals)
 
     def step(progress: _Progress) -> _Progress:
         u, row, sides, skipped, multipliers, duals = progress
         # Split its normal into shares of the active ones, and a rest that is orthogonal to them.
         normal, is_entering = rows_at(normals, row), numbers == row
-        shares = dot(duals, normal)
-        rest = normal - dot(shares, normals)
-        again = dot(duals, rest)  # a second pass takes out the rounding of the first
-        shares, rest = shares + again, rest - dot(again, normals)
+        shares = fused_dot(duals, normal)
+        rest = normal - fused_dot(shares, normals)
+        again = fused_dot(duals, rest)  # a second pass takes out the rounding of the first
+        shares, rest = shares + again, rest - fused_dot(again, normals)
 
         square, level = dot(rest, rest), dot(normal, u)
         above, below = level - rows_at(high, row), rows_at(low, row) - level
@@ -70,7 +70,7 @@ def project(point: Array, rows: Array, low: Array, high: Array) -> tuple[Array, 
         dual = rows_at(duals, leaving)
         direction, parts = (
             jnp.where(arrives, rest, dual),
-            jnp.where(arrives, shares, dot(duals, dual)),
+            jnp.where(arrives, shares, fused_dot(duals, dual)),
         )
         parts = jnp.where(stuck, 0, divide(parts, dot(direction, direction)))
         left = (numbers == leaving) & ~arrives & ~stuck

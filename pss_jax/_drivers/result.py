@@ -45,7 +45,7 @@ class Result:
         x: the best point, shaped like the bounds.
         fun: its value, shape (); infinite if every evaluation gave NaN.
         violation: its total constraint violation, shape (); 0 if it is feasible.
-        success: whether it is feasible, with a finite value, in sound bounds; shape ().
+        success: whether its status is a success, shape (). That does not make `x` an optimum.
         status: a `Status`, as an integer of shape ().
         nfev: evaluations used, shape ().
         nnan: how many of them gave NaN, in the objective or a constraint.

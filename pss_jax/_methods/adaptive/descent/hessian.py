@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._backend.linalg import divide, dot
+from ...._backend.linalg import divide, fused_dot
 from ...._problem.points import select
 from ..box import Box
 from .model import MOST_FOR_MATRIX
@@ -25,7 +25,7 @@ class Dense(NamedTuple):
         return jnp.diag(self.matrix)
 
     def times(self, vector: Array) -> Array:
-        return dot(self.matrix, vector)
+        return fused_dot(self.matrix, vector)
 
     def updated(self, step: Array, change: Array, expected: Array, teaches: Array) -> "Dense":
         """Learn from the `change` in the gradient over a step, where it `expected` another.
