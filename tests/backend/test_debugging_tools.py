@@ -75,5 +75,6 @@ def test_debug_nans_sees_a_nan_that_the_search_would_rank_last(entry):
     assert np.isfinite(ENTRIES[entry](problem(-1.0)).fun)
     with jax.debug_nans():
         assert ENTRIES[entry](problem(1.0)).success
-        with pytest.raises(FloatingPointError, match="in the objective"):
+        # Under `vmap`, later releases of JAX go through the trace, and word the error themselves.
+        with pytest.raises(FloatingPointError, match="nan" if entry == "vmap" else "the objective"):
             ENTRIES[entry](problem(-1.0))
