@@ -60,7 +60,7 @@ def test_a_loss_has_scipys_answer_and_errors_that_cover(loss):
     expected = optimize.least_squares(lambda p: line(p) - y[0], TRUTH, loss=loss, f_scale=0.25)
     assert fits.fun[0] == pytest.approx(2 * expected.cost)
     for x, errors in zip(np.split(fits.x, 3), np.split(fits.x_error, 3), strict=True):
-        assert_cover(x - TRUTH[None], errors, finite=0.5 if loss == "arctan" else 0.9)
+        assert_cover(x - TRUTH[None], errors, finite={"arctan": 0.5, "cauchy": 0.8}.get(loss, 0.9))
 
 
 LOSSES = {

@@ -211,7 +211,9 @@ class AdaptivePSS(Method):
             cold=drawn | ~best.informative,
             start=start,
             bits=bits,
-            anywhere=box.anywhere(places(bits, state, box), by_magnitude, best.x),
+            anywhere=box.anywhere(
+                places(bits, state.memory.stages.redrawn, state.key, box), by_magnitude, best.x
+            ),
             by_magnitude=by_magnitude,
         )
 

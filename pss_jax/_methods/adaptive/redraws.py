@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.random import unit
-from ..state import State
 from .box import Box
 from .stage import GOLDEN, Lesson
 
@@ -25,26 +24,26 @@ def scrambled(key: Array, shape: tuple[int, ...]) -> Array:
     return words
 
 
-def places(bits: Array, state: State, box: Box) -> Array:
-    """Give a uniform number for each row and variable.
+def places(bits: Array, done: Array, key: Array, box: Box) -> Array:
+    """Give a uniform number for each row and variable, after so many redraws are `done`.
 
-    The first row is a redraw in every batch. There each variable steps through its range by the
-    golden ratio, which leaves no wide gap.
+    A redrawn variable steps through its range by the golden ratio, which leaves no wide gap.
     """
-    rounds = lax.div(state.generation.astype(jnp.uint32), box.n.astype(jnp.uint32))
-    golden = state.key[0] + box.numbers.astype(jnp.uint32) * state.key[1] + rounds * GOLDEN
-    first = np.arange(len(bits))[:, None] == 0
-    return unit(jnp.where(first, golden[None], bits[:, : box.size]), box.dtype)
+    rounds, redrawn = _turns(done, len(bits), box)
+    offsets = key[0] + box.numbers.astype(jnp.uint32) * key[1]
+    golden = offsets[None] + rounds[:, None] * GOLDEN
+    return unit(jnp.where(redrawn, golden, bits[:, : box.size]), box.dtype)
 
 
-def redraws(lesson: Lesson) -> Array:
+def redraws(lesson: Lesson, done: Array) -> Array:
     """Give a point for each row."""
-    box, rows = lesson.box, len(lesson.anywhere)
-    # The first row goes through all the variables, and the others go on where they left off.
-    row = lax.iota(jnp.uint32, rows)
-    number = row + lesson.generation.astype(jnp.uint32) * jnp.where(row == 0, 1, rows - 1).astype(
-        jnp.uint32
-    )
-    turn = lax.rem(number, box.n.astype(jnp.uint32)).astype(jnp.int32) + 1
-    redrawn = turn[:, None] == box.numbers[None]
+    _, redrawn = _turns(done, len(lesson.anywhere), lesson.box)
     return jnp.where(redrawn, lesson.anywhere, lesson.best.x[None])
+
+
+def _turns(done: Array, rows: int, box: Box) -> tuple[Array, Array]:
+    """Give how often each row's variable has been redrawn, and mark that variable."""
+    # The other stages leave the first row and the last ones, so those come next in line.
+    numbers, n = done + (-np.arange(rows) % rows).astype(np.uint32), box.n.astype(jnp.uint32)
+    turns = lax.rem(numbers, n).astype(jnp.int32) + 1
+    return lax.div(numbers, n), turns[:, None] == box.numbers[None]

@@ -24,6 +24,7 @@ class Stages(NamedTuple):
     explorer: Explorer | None
     schedule: Schedule | None  # None where there are no turns
     agreement: Agreement
+    redrawn: Array  # how many redraws have been proposed
 
     @classmethod
     def blank(cls, lineup: Lineup, rows: int, optima: int, budget: Array, box: Box) -> "Stages":
@@ -35,6 +36,7 @@ class Stages(NamedTuple):
             explorer=None if explorer is None else explorer.blank(rows - 2 * aside, box),
             schedule=Schedule.opening(budget, box) if lineup.takes_turns else None,
             agreement=Agreement.blank(),
+            redrawn=jnp.zeros((), jnp.uint32),
         )
 
     def after(self, lesson: Lesson, lineup: Lineup) -> "Stages":
@@ -52,10 +54,11 @@ class Stages(NamedTuple):
         if descents is not None and lesson.box.started and not lesson.box.noisy:
             turn = jnp.where(descents.are_at_users_start, DESCENTS, turn)
 
-        stages = Stages(
-            redraws(lesson), jnp.full_like(owners, REDRAWS), descents, explorer, schedule, agreement
-        )
-        return stages._proposing(turn, lineup)
+        candidates, owners = redraws(lesson, self.redrawn), jnp.full_like(owners, REDRAWS)
+        stages = Stages(candidates, owners, descents, explorer, schedule, agreement, self.redrawn)
+        stages = stages._proposing(turn, lineup)
+        redrawn = self.redrawn + jnp.sum(stages.owners == REDRAWS, dtype=jnp.uint32)
+        return stages._replace(redrawn=redrawn)
 
     def carried(self, old: "Stages", x: Array, z: Array, lineup: Lineup, box: Box) -> "Stages":
         """Begin at `x` with what the `old` stages have learnt, and with normal draws `z`."""
