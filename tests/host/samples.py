@@ -99,6 +99,13 @@ def loop():
     return problem, AdaptivePSS(1000, 10)
 
 
+def noticed():
+    """Give the arguments of a run that notices noise, and is stored with its fresh draws."""
+    rng = np.random.default_rng(0)
+    options = {"bounds": [(-3, 3)] * 2, "integer": True, "method": PSS(10, 19)}
+    return options | {"fun": lambda x: x @ x + rng.normal() if x[0] > -3 else np.nan}
+
+
 def _interrupted(function):
     calls = itertools.count()
 
@@ -118,6 +125,8 @@ def _write(version):
             with contextlib.suppress(KeyboardInterrupt):
                 minimize(**options | {"fun": function}, checkpoint=path, checkpoint_interval=0)
             assert np.load(path)["version"] == version
+    if version > 6 and not (path := sample(version, "noticed")).exists():
+        minimize(**noticed(), checkpoint=path)
     if not (path := sample(version, "loop")).exists():
         problem, method = loop()
         state, step = method.init(jax.random.key(0), problem), jax.jit(pss_step)

@@ -6,7 +6,7 @@ import chex
 import jax
 import numpy as np
 import pytest
-from samples import CALLS, RELEASES, loop, runs, sample
+from samples import CALLS, RELEASES, loop, noticed, runs, sample
 
 from helpers import KEY
 from pss_jax import AdaptivePSS, Problem, load_state, minimize, pss_step, save_state
@@ -54,6 +54,15 @@ def test_a_state_keeps_its_best_point_and_goes_on(version):
     for _ in range(70):
         state = step(state, problem, method)
     np.testing.assert_allclose([state.x["a"], state.x["b"]], 1, atol=0.2)
+
+
+@pytest.mark.parametrize("version", [version for version in VERSIONS if version > 6])
+def test_a_noisy_answer_keeps_its_draws(tmp_path, version):
+    path = shutil.copy(sample(version, "noticed"), tmp_path)
+    result = minimize(**noticed(), checkpoint=path)
+    with np.load(path) as stored:
+        assert result.fun == pytest.approx(stored["draws.value"].mean())
+        assert (result.nfev, result.nnan) == (260, stored["nans"]) and result.nnan > 0
 
 
 def test_other_stages_begin_again_from_the_best_point(tmp_path, monkeypatch):
