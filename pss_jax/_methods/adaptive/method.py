@@ -200,6 +200,9 @@ class AdaptivePSS(Method):
             start = jnp.where(state.generation == 0, given.x[given.leader()], start)
         bits = draws.bits(rows, box.size + EXTRA_WORDS)
         by_magnitude = unit(bits[:, -1], box.dtype) < box.share_by_magnitude(best.x)
+        even = places(state.memory.stages.redrawn, rows, state.key, box)
+        u = jnp.vstack([unit(bits[:, : box.size], box.dtype), even])
+        points = box.anywhere(u, jnp.tile(by_magnitude, 2), best.x)
         return Lesson(
             box=box,
             batch=batch,
@@ -211,9 +214,8 @@ class AdaptivePSS(Method):
             cold=drawn | ~best.informative,
             start=start,
             bits=bits,
-            anywhere=box.anywhere(
-                places(bits, state.memory.stages.redrawn, state.key, box), by_magnitude, best.x
-            ),
+            anywhere=points[:rows],
+            in_turn=points[rows:],
             by_magnitude=by_magnitude,
         )
 

@@ -24,26 +24,23 @@ def scrambled(key: Array, shape: tuple[int, ...]) -> Array:
     return words
 
 
-def places(bits: Array, done: Array, key: Array, box: Box) -> Array:
+def places(done: Array, rows: int, key: Array, box: Box) -> Array:
     """Give a uniform number for each row and variable, after so many redraws are `done`.
 
-    A redrawn variable steps through its range by the golden ratio, which leaves no wide gap.
+    Each variable steps through its range by the golden ratio, which leaves no wide gap.
     """
-    rounds, redrawn = _turns(done, len(bits), box)
+    rounds = lax.div(_numbers(done, rows), box.n.astype(jnp.uint32))
     offsets = key[0] + box.numbers.astype(jnp.uint32) * key[1]
-    golden = offsets[None] + rounds[:, None] * GOLDEN
-    return unit(jnp.where(redrawn, golden, bits[:, : box.size]), box.dtype)
+    return unit(offsets[None] + rounds[:, None] * GOLDEN, box.dtype)
 
 
 def redraws(lesson: Lesson, done: Array) -> Array:
     """Give a point for each row."""
-    _, redrawn = _turns(done, len(lesson.anywhere), lesson.box)
-    return jnp.where(redrawn, lesson.anywhere, lesson.best.x[None])
+    box, numbers = lesson.box, _numbers(done, len(lesson.in_turn))
+    turns = lax.rem(numbers, box.n.astype(jnp.uint32)).astype(jnp.int32) + 1
+    return jnp.where(turns[:, None] == box.numbers[None], lesson.in_turn, lesson.best.x[None])
 
 
-def _turns(done: Array, rows: int, box: Box) -> tuple[Array, Array]:
-    """Give how often each row's variable has been redrawn, and mark that variable."""
-    # The other stages leave the first row and the last ones, so those come next in line.
-    numbers, n = done + (-np.arange(rows) % rows).astype(np.uint32), box.n.astype(jnp.uint32)
-    turns = lax.rem(numbers, n).astype(jnp.int32) + 1
-    return lax.div(numbers, n), turns[:, None] == box.numbers[None]
+def _numbers(done: Array, rows: int) -> Array:
+    """The other stages leave the first row and the last ones, so those come next in line."""
+    return done + (-np.arange(rows) % rows).astype(np.uint32)

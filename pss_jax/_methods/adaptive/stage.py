@@ -35,6 +35,7 @@ class Lesson(NamedTuple):
     start: Array  # the best of the user's starts, while they are in the batch; else the best point
     bits: Array  # random words, a row for each of the batch
     anywhere: Array  # a random point for each row
+    in_turn: Array  # likewise, from the even sequence that the redraws follow
     by_magnitude: Array  # marks those that were drawn log-uniformly
 
 
