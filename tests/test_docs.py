@@ -56,6 +56,7 @@ def test_a_pages_examples_hold(page, users_defaults):
     run_examples(page)
 
 
+@pytest.mark.slow
 def test_every_spring_of_the_tutorial_is_the_lightest(users_defaults):
     """For each wire and number of turns, the best coil is the narrowest that travels 40 mm."""
     names = run_examples(TUTORIAL)

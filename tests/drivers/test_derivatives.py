@@ -80,6 +80,7 @@ def test_a_curved_constraint_moves_the_solution(jacobian):
     assert_close(jacobian(nearest, (0, 1))(2.0, centre), jacobian(exact, (0, 1))(2.0, centre), 1e-5)
 
 
+@pytest.mark.slow
 def test_equalities_with_a_pytree_an_integer_and_a_fixed_variable():
     def solved(total, fixed):
         problem = Problem(
@@ -368,6 +369,7 @@ def test_a_custom_vjp_is_differentiated_in_reverse_mode():
     assert_close(jax.jacrev(solved)(0.8), (0.5, 1.2))
 
 
+@pytest.mark.slow
 def test_what_cannot_be_differentiated_twice_warns_and_keeps_its_first_derivative():
     def least(c):
         def objective(rate):

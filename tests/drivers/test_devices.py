@@ -28,6 +28,7 @@ PROBLEM = Problem(sphere, [-1, -1], [1, 1])
 KERNEL_BOUNDARY = r"optimization_barrier.*tensor<i1>"  # a condition that is hidden from XLA
 
 
+@pytest.mark.slow
 def test_four_devices_draw_the_samples_of_one():
     script = """
         assert len(jax.devices()) == 4
@@ -80,6 +81,7 @@ def test_four_devices_draw_the_samples_of_one():
     np.testing.assert_allclose(adaptive, expected, rtol=1e-6, atol=1e-20)  # rounding, near 0
 
 
+@pytest.mark.slow
 def test_a_mesh_with_explicit_axes_changes_no_answer():
     script = """
         import jax.numpy as jnp
@@ -130,6 +132,7 @@ def test_a_problems_own_devices_under_a_mesh_are_refused_with_advice_that_works(
             assert pss_run(KEY, problem, PSS(10, 20)).fun < 0.1
 
 
+@pytest.mark.slow
 def test_two_hosts_each_get_the_whole_sweep():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

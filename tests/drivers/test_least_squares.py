@@ -104,6 +104,7 @@ def test_a_phase_that_is_held_up_by_one_wall_is_found_beside_the_other():
     assert np.mean(fits.fun < 1e-12) >= 0.95
 
 
+@pytest.mark.slow
 def test_tol_ends_an_easy_fit_early_but_not_one_that_has_yet_to_find_its_peak():
     t = np.linspace(0, 100, 200)
 

@@ -123,6 +123,7 @@ def test_a_card_is_held_to_its_own_memory(monkeypatch):
         hardware.require_bytes({"use less": 9e9}, device=card)
 
 
+@pytest.mark.slow
 def test_a_hungry_objective_gets_chunks_that_fit_however_much_is_free():
     """In chunks chosen for speed, the products alone would take 1.2 GB."""
     run = python("""

@@ -426,6 +426,7 @@ population = 10
 """
 
 
+@pytest.mark.slow
 def test_rivals_share_the_budget_and_a_problem_of_ones_own_has_errors(tmp_path):
     (tmp_path / "hill.py").write_text(HILL)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

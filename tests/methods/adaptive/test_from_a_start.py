@@ -94,6 +94,7 @@ def test_an_answer_that_is_called_locally_optimal_is_so(wide, precision):
     assert wide or np.mean(runs.locally_optimal) > 0.9
 
 
+@pytest.mark.slow
 def test_unbounded_is_for_a_value_that_is_still_falling():
     far = minimize(lambda x: (x[0] - 7e5) ** 2, [(0, None)], x0=[1], integer=True, max_evals=1500)
     assert (far.x[0], far.success) == (7e5, True)

@@ -20,6 +20,7 @@ def slope(x):
     return 2 * WEIGHTS * (x - CENTRE) + np.r_[x[1], x[0], np.zeros(28)]
 
 
+@pytest.mark.slow
 def test_thirteen_atoms_are_found_within_3000_gradients():
     i, j = np.triu_indices(13, 1)
 
@@ -32,6 +33,7 @@ def test_thirteen_atoms_are_found_within_3000_gradients():
     assert np.mean(runs.fun < -44.326) >= 0.8  # the benchmark has more runs
 
 
+@pytest.mark.slow
 def test_with_integers_logarithms_constraints_and_maximising_in_float32():
     def score(p):
         return -(bowl(p["x"]) + (p["n"] - 3.3) ** 2 + jnp.log(p["rate"] / 0.01) ** 2 + p["kind"])
@@ -112,6 +114,7 @@ def test_minimize_takes_jac_as_scipy_does(arguments):
     assert result.fun == pytest.approx(optimize.minimize(**options, tol=1e-12).fun, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_problem_with_its_gradient_through_minimize_and_through_tell():
     problem, method = Problem(bowl, np.zeros(30), np.full(30, 5), gradient=True), AdaptivePSS(900)
     least = optimize.minimize(bowl, np.ones(30), jac=slope, bounds=[(0, 5)] * 30).fun

@@ -21,6 +21,7 @@ def test_going_on_for_a_few_generations_keeps_the_estimate_true(tmp_path):
         assert mean(result.x) < 0.1 and abs(result.fun - mean(result.x)) < 0.15
 
 
+@pytest.mark.slow
 def test_going_on_with_other_stages_keeps_a_good_answer(tmp_path):
     """The larger budget outgrows the surrogate, and evolution has no time to catch up with it."""
 
