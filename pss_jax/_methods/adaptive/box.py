@@ -18,7 +18,7 @@ from ..._problem.constraints import Limits
 from ..._problem.points import Points
 from ..._problem.space import Space
 
-_WIDE = 1e3  # the ratio of the bounds, or the larger of them if they surround 0
+WIDE = 1e3  # the ratio of the bounds, or the larger of them if they surround 0
 _DECADES = 1e-12  # the least magnitude to draw in a box that has 0 in it, over its larger bound
 _SMALL = 0.01  # of the larger bound; a best point below it shows that magnitudes matter
 _BY_MAGNITUDE = 0.7, 0.2  # the share of searches that go by magnitude if it does, and if not
@@ -47,7 +47,7 @@ class Box(Space):
         free, below, above = space.least < space.most, abs(space.lower), abs(space.upper)
         largest, crosses = jnp.maximum(below, above), (space.lower < 0) & (space.upper > 0)
         nearest = jnp.minimum(below, above)
-        wide = free & (largest >= _WIDE * jnp.where(crosses, 1, nearest))
+        wide = free & (largest >= WIDE * jnp.where(crosses, 1, nearest))
         smallest = jnp.where(crosses | (nearest == 0), _DECADES * largest, nearest)
         width, numbers = space.width, running_total(free)
         centre, n = space.lower + width / 2, jnp.maximum(numbers[-1], 1).astype(space.dtype)
@@ -124,7 +124,7 @@ class Box(Space):
             local, least = local | stretch.applies, jnp.where(stretch.applies, stretch.scale, least)
         size = jnp.where(x == 0, 1, jnp.maximum(abs(x), least))
         if self.started:  # so the units are then measured, and a bold guess does no harm
-            local |= by_magnitude & self.continuous & (self.span > _WIDE * _REACH * size)
+            local |= by_magnitude & self.continuous & (self.span > WIDE * _REACH * size)
         # A fit's differences are one-sided, so that too long a unit would bias its answer.
         reach = 1 if self.started and self.residuals is not None else _REACH
         return jnp.where(local, jnp.minimum(reach * size, self.span), self.span)

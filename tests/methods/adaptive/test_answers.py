@@ -160,6 +160,18 @@ def test_a_separable_functions_best_basins_are_found(precision):
     assert runs_of(Problem(rastrigin, [-5] * 10, [5] * 10), 20_000).fun.max() < 1e-4
 
 
+@pytest.mark.slow
+def test_an_angle_comes_back_in_by_the_opposite_wall():
+    best = np.radians([358, 2, 181, 359.5, 60, 1, 300, 355])
+
+    def torsion(x):
+        d = x - best
+        return jnp.sum(1.6 - jnp.cos(d) - 0.6 * jnp.cos(3 * d)) + jnp.sum(1 - jnp.cos(jnp.diff(d)))
+
+    runs = sweep(KEY, Problem(torsion, [0] * 8, [2 * np.pi] * 8), AdaptivePSS(20_000), runs=100)
+    assert np.mean(runs.fun < 1e-6) > 0.95
+
+
 def test_a_descent_in_many_badly_scaled_variables_is_not_cut_short():
     weights, centre = np.geomspace(1, 1e6, 30), np.linspace(-4, 3, 30)
     problem = Problem(lambda x: weights @ (x - centre) ** 2, [-5] * 30, [5] * 30)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._backend.random import unit
-from ..box import Box
+from ..box import WIDE, Box
 from ..stage import Lesson, coins, low_byte
 from .model import Model
 
@@ -90,7 +90,9 @@ def drawn(dice: Dice, best: Array, end: Array, lesson: Lesson) -> Start:
     rate = jnp.where(mixed, 0.5, jnp.minimum(_REDRAWN * per_variable, 0.5))
     redrawn = jnp.where(dice.chance < rate, jnp.where(mixed, end, far), best)
     near = jnp.where((dice.kind * (box.n + _FEW) < box.n) & ~mixed, shaken, redrawn)
-    crossed = is_walled(best, box) & (dice.chance < 0.5)
+    # A step to a wall may miss it by rounding. In a wider box, so small a value may be meant.
+    rounding = jnp.finfo(box.dtype).eps * jnp.minimum(box.span, WIDE)
+    crossed = is_walled(best, box, rounding) & (dice.chance < 0.5)
     crosses = jnp.any(crossed) & (dice.mixing > 1 - _CROSSED)
     near = jnp.where(crosses, jnp.where(crossed, box.lower + box.upper - best, best), near)
 
@@ -141,9 +143,9 @@ def revived(dice: Dice, last: Start, end: Array, model: Model, box: Box) -> tupl
     return reviving, jnp.where(idle, anywhere(dice, box), jnp.where(walled, opposite, end))
 
 
-def is_walled(x: Array, box: Box) -> Array:
+def is_walled(x: Array, box: Box, near: Array | float = 0.0) -> Array:
     """Mark the variables that are at a wall with another opposite it."""
-    walled = box.continuous & ((x <= box.lower) | (x >= box.upper))
+    walled = box.continuous & (jnp.minimum(x - box.lower, box.upper - x) <= near)
     return (
         walled
         if box.stretch is None
