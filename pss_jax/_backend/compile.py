@@ -20,7 +20,8 @@ _FOR_SPEED: dict[str, Any] = {
 }
 _FOR_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _FOR_COMPILE_TIME = {"xla_cpu_use_fusion_emitters": False}
-_LIGHT_OPTIMISATION = {"xla_backend_optimization_level": 1}
+# Up to so many multiplications in a call, LLVM's optimiser takes longer than it saves in a run.
+_LITTLE_WORK = 500_000
 _PROGRAMS_KEPT = 16
 SMALLER_SEARCH = "use a smaller population or batch, fewer variables or less data"
 
@@ -30,9 +31,15 @@ class Tuning(NamedTuple):
 
     one_core: bool = False  # as it runs side by side with others
     compile_time: bool = False
+    optimisation: int | None = None  # LLVM's level, if not the usual one
 
 
-QUICK_TO_COMPILE = Tuning(compile_time=True)
+QUICK_TO_COMPILE = Tuning(compile_time=True, optimisation=1)
+
+
+def tuning_for(multiplications: int) -> Tuning:
+    """Tune a program that Python calls now and then, by the work in each call."""
+    return Tuning(compile_time=True, optimisation=int(multiplications > _LITTLE_WORK))
 
 
 def at_top_level() -> bool:
@@ -156,8 +163,9 @@ def _jitted(
         options |= _FOR_SPEED
         options |= _FOR_ONE_CORE if tuning.one_core else {}
         options |= _FOR_COMPILE_TIME if tuning.compile_time else {}
-        if tuning.compile_time and not jax.config.values["jax_disable_most_optimizations"]:
-            options |= _LIGHT_OPTIMISATION
+        is_off = jax.config.values["jax_disable_most_optimizations"]
+        if tuning.optimisation is not None and not is_off:
+            options["xla_backend_optimization_level"] = tuning.optimisation
     known = {name: value for name, value in options.items() if _is_known(name, value)}
     return jax.jit(program, compiler_options=known or None)
 

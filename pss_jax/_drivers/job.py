@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._backend.compile import Tuning
+from .._backend.compile import QUICK_TO_COMPILE, Tuning
 from .._backend.partition import detached
 from .._methods.adaptive.method import AdaptivePSS
 from .._methods.behaviour import as_it_is_now
@@ -50,7 +50,8 @@ class Job(NamedTuple):
     def tuning(self) -> Tuning:
         """Favour compile time for `AdaptivePSS`, whose many small kernels run no slower for it."""
         parts = jax.tree.leaves(self.method, lambda node: isinstance(node, AdaptivePSS))
-        return Tuning(compile_time=any(isinstance(part, AdaptivePSS) for part in parts))
+        is_adaptive = any(isinstance(part, AdaptivePSS) for part in parts)
+        return QUICK_TO_COMPILE if is_adaptive else Tuning()
 
     def frozen(self) -> "Job":
         """Give the job as it is now, whatever its owner changes later."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._backend.compile import QUICK_TO_COMPILE, call
+from .._backend.compile import call, tuning_for
 from .._drivers.covariance import FAR, SHORT, Constraints, Estimate, Linearised, Variables, estimate
 from .._drivers.likelihood import calls_for, estimate_likelihood
 from .._drivers.lines import Tools
@@ -125,7 +125,8 @@ class ErrorBars:
         _, loss, f_scale = self.weighing
         tables = slopes.objective, own, self.weighing.counted(len(own), np)
         linear = *map(padded, tables), f_scale, np.clip(10 * slopes.errors, 1e-13, 1e-3)
-        static: Any = {"loss": loss, "absolute": self.absolute_sigma, "tuning": QUICK_TO_COMPILE}
+        tuning = tuning_for(slopes.objective.size * self.size)
+        static: Any = {"loss": loss, "absolute": self.absolute_sigma, "tuning": tuning}
         found = call(_of_residuals, linear, x, variables, constraints, **static)
         return Measured(jax.tree.map(np.array, found), own, slopes.objective)
 

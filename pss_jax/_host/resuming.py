@@ -37,7 +37,8 @@ class Keeper:
         if self._path and self.resumes:
             self._log = self._resumed(self._path, fresh, any_seed)
         elif self._path and isinstance(evaluator, Compiled):
-            self._log.samples = evaluator.evaluate_all(steps.ask(fresh, job.method)[:SAMPLES])
+            rows = steps.ask(fresh, job.method, compiled=True)
+            self._log.samples = evaluator.evaluate_all(rows[:SAMPLES])
         self._log.compiled, self._written = isinstance(evaluator, Compiled), self._progress
         return self._log
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.compile import QUICK_TO_COMPILE, call
+from .._backend.compile import QUICK_TO_COMPILE, Tuning, call, tuning_for
 from .._backend.transforms import exposing_nan
 from .._drivers import noise
 from .._drivers.covariance import Variables
@@ -18,6 +18,7 @@ from .._drivers.result import Result
 from .._drivers.stopping import StopRules
 from .._drivers.uncertainty import with_points_counted
 from .._methods import told
+from .._methods.adaptive.method import AdaptivePSS
 from .._methods.estimate import Sample
 from .._methods.method import Method
 from .._methods.state import Findings, State
@@ -36,8 +37,15 @@ def begin(key: Array, job: Job) -> State:
     return _call(_init, key, job)
 
 
-def ask(state: State, method: Method) -> np.ndarray:
-    return np.asarray(_call(_ask, state, method))
+def _tuning(space: Space, method: Method, compiled: bool) -> Tuning:
+    """The optimiser moves last digits, which `PSS` and a compiled run's `stretch` have to keep."""
+    if compiled or not isinstance(method, AdaptivePSS):
+        return QUICK_TO_COMPILE
+    return tuning_for(method.population * (space.size + (space.residuals or 0)) * space.size)
+
+
+def ask(state: State, method: Method, compiled: bool) -> np.ndarray:
+    return np.asarray(call(_ask, state, method, tuning=_tuning(state.space, method, compiled)))
 
 
 def _sized(state: State, method: Method, batch: Evaluations) -> State:
@@ -46,10 +54,14 @@ def _sized(state: State, method: Method, batch: Evaluations) -> State:
     return _call(_resized, state, method, **sizes) if sizes else state
 
 
-def tell(state: State, job: Job, batch: Evaluations) -> tuple[State, np.ndarray, float, int]:
+def tell(
+    state: State, job: Job, batch: Evaluations, compiled: bool
+) -> tuple[State, np.ndarray, float, int]:
     """Give the new state, its candidates, its best value and the stop rule that holds."""
     state, batch = _sized(state, job.method, batch), _for_jax(batch, state.space)
-    state, candidates, summary = _call(_tell_and_ask, state, job.method, job.stop, batch)
+    tuning = _tuning(state.space, job.method, compiled)
+    arguments = state, job.method, job.stop, batch
+    state, candidates, summary = call(_tell_and_ask, *arguments, tuning=tuning)
     best, reason = np.asarray(summary).tolist()
     return state, np.asarray(candidates), best, int(reason)
 

@@ -23,6 +23,8 @@ def read_value(output: Any, xp: Any) -> Any:
 
 def read_residuals(output: Any, xp: Any) -> Any:
     """Give one flat array, with the imaginary parts of complex residuals after all the rest."""
+    if type(output) is xp.ndarray and output.dtype == float and output.size:  # kept quick
+        return output.flatten()
     parts = _flat_parts(output, xp)
     if not any(part.size for part in parts) or any(part.dtype.kind in "SU" for part in parts):
         raise ValueError(f"with least_squares, the objective must return residuals, got {output!r}")
