@@ -82,12 +82,13 @@ def test_a_huge_residual_has_its_loss_and_its_slope(loss, precision):
     np.testing.assert_allclose(2 * slopes * sizes, expected[1] * sizes, rtol=1e-4, atol=1e-5)
 
 
-def test_minimize_weighs_the_residuals_and_their_jacobian():
-    y, options = line(TRUTH) + 5 * HEAVY[0], {"loss": "cauchy", "f_scale": 0.25}
+@pytest.mark.parametrize("data", range(8))
+def test_minimize_weighs_the_residuals_and_their_jacobian(data):
+    y, options = line(TRUTH) + 5 * HEAVY[data], {"loss": "cauchy", "f_scale": 0.25}
     expected = optimize.least_squares(
-        lambda p: (line(p) - y)[KEPT[0]], TRUTH, ftol=1e-14, **options
+        lambda p: (line(p) - y)[KEPT[data]], TRUTH, ftol=1e-14, **options
     )
-    options |= {"least_squares": True, "where": KEPT[0], "max_evals": 400}
+    options |= {"least_squares": True, "where": KEPT[data], "max_evals": 400}
     result = minimize(lambda p: line(p) - y, np.transpose(BOX), jac=lambda p: DESIGN, **options)
     np.testing.assert_allclose(result.x, expected.x, rtol=1e-4)
 

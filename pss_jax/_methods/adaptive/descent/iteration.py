@@ -27,7 +27,7 @@ _REMEASURE = 4  # failures in a row, after which the slopes are in doubt; twice 
 _PATIENCE = 75  # it gives up when behind by this many times its progress
 _FIT_PATIENCE = 33  # whose steps are so good that little follows a small gain
 _HOPE = 2  # times the gain that Gauss-Newton promises
-_FIT_TOLERANCE = 1e-8  # of the value: a fit's parameters are then far within their errors
+_FIT_TOLERANCE = 1e-10  # of the value; a robust fit converges slowly, and stops just within it
 
 
 class Outlook(NamedTuple):
