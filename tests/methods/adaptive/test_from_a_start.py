@@ -156,3 +156,24 @@ def test_a_controller_that_plans_from_its_last_plan_swings_a_pendulum_up():
 
     late = jax.jit(jax.vmap(costs))(jax.random.split(KEY, 8))[1][:, 40:]
     assert np.median(late.mean(axis=1)) < 0.4  # a tenth of the cost of hanging
+
+
+@pytest.mark.parametrize("jac", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_fit_follows_a_narrow_curved_valley(jac):
+    """Straight Levenberg-Marquardt steps would take several times the budget."""
+    t = np.linspace(40, 130, 20)
+
+    def resistance(p):
+        return p[0] * np.exp(np.minimum(p[1] / (t + p[2]), 50))
+
+    def slopes(p):
+        return (
+            resistance(p)[:, None]
+            * np.c_[1 / p[0] + 0 * t, 1 / (t + p[2]), -p[1] / (t + p[2]) ** 2]
+        )
+
+    truth = np.array([0.005, 6000, 340])
+    options = {"x0": [0.02, 4000, 250], "least_squares": True, "jac": slopes if jac else None}
+    data, bounds = resistance(truth), [(-np.inf, np.inf)] * 3
+    result = minimize(lambda p: resistance(p) - data, bounds, max_evals=1500, **options)
+    np.testing.assert_allclose(result.x, truth, rtol=1e-5)

@@ -45,10 +45,10 @@ class Given(NamedTuple):
         assert slopes is not None
         slopes = finite(slopes.T * jnp.where(self.moving, units, 0)[:, None])
         noise = jnp.finfo(box.dtype).eps * abs(values)
-        model = Model(values, slopes[:, -len(values) :], last.curvatures, noise, None)
+        model = Model(values, slopes[:, -len(values) :], last.curvatures, noise)
         if residuals is None:
             return model
-        return model.of_squares(slopes[:, : len(residuals)], residuals)
+        return model.of_squares(slopes[:, : len(residuals)], residuals, last)
 
 
 class Trust(NamedTuple):

@@ -3,6 +3,9 @@
 The step p minimises |J p + r|² + λ |D p|². D holds the lengths of J's columns, which makes the step
 free of units. It is solved from JᵀJ. That squares the condition number, but slopes by differences
 have only half the digits to lose.
+
+A correction of second order bends the step along a curved valley (geodesic acceleration; Transtrum
+& Sethna 2012). It costs no evaluation, as the residuals before the last step show how that bent.
 """
 
 from typing import Any, NamedTuple
@@ -24,19 +27,23 @@ _FIRST_DAMPING = 0.01
 _RADIUS = 0.5  # the least, in units
 _EVEN = 3  # times the value, added to D², so that a variable with no effect stays where it is
 _AT_WALL = 2e-4  # in units
+# Of a step's squared length: the share along the last step from which that one's bend applies, and
+# the most that its correction may add.
+_PARALLEL, _MOST_CORRECTION = 0.8, 0.25
 
 
 class LeastSquares(NamedTuple):
     damping: Array  # λ
     radius: Array  # the longest step
     precision: Array  # the residuals' noise over their slopes, which later descents inherit
+    last_step: Array  # the one that led here
     inverse: Dense | None  # of the Hessian, which only constraints need
 
     @classmethod
     def blank(cls, box: Box) -> "LeastSquares":
         zero, matrix = jnp.zeros((), box.dtype), jnp.zeros((box.size, box.size), box.dtype)
         precision = zero + jnp.finfo(box.dtype).eps
-        return cls(zero, zero, precision, Dense(matrix) if box.constrained else None)
+        return cls(zero, zero, precision, matrix[0], Dense(matrix) if box.constrained else None)
 
     @property
     def first_spacing(self) -> Array:
@@ -68,8 +75,10 @@ class LeastSquares(NamedTuple):
         error = divide(noise, 2 * jnp.sqrt(value) + jnp.sqrt(noise))
         probed = noise > 0
         precision = jnp.where(probed, finite(divide(error, _size(move.after))), self.precision)
+        last_step = jnp.where(move.accepted, jnp.where(move.stepped, step, 0), self.last_step)
+        adapted = LeastSquares(damping, radius, precision, last_step, None)
         if self.inverse is None:
-            return LeastSquares(damping, radius, precision, None)
+            return adapted
 
         # Residuals do not show how a constraint bends. BFGS learns it, once progress is slow.
         model = move.model
@@ -77,22 +86,37 @@ class LeastSquares(NamedTuple):
         slow = move.stepped & move.accepted & (move.gained < model.values[0] / 5)
         bending = slow & jnp.any(move.multipliers != 0)
         learnt: Any = taught(self.inverse, move)
-        return LeastSquares(damping, radius, precision, select(bending, learnt, damped))
+        return adapted._replace(inverse=select(bending, learnt, damped))
 
     def step(self, model: Model, room: Limits) -> tuple[Array, Array]:
         """Also give the gain that an undamped step promises."""
         near = jnp.minimum(_AT_WALL, divide(abs(model.gradient), model.curvatures[:, 0]))
         wall, pressing = pressed_walls(model.gradient, room, near)
-        gradient, held = jnp.where(pressing, 0, model.gradient), pressing[:, None] | pressing[None]
+        assert model.hessian is not None and model.former_gradient is not None
+        bend = model.former_gradient - model.gradient + dot(model.hessian, self.last_step)
+        targets = jnp.where(pressing[:, None], 0, jnp.column_stack([model.gradient, bend]))
+        held = pressing[:, None] | pressing[None]
 
         def newton(damping: Array) -> Array:
-            return -solve(jnp.where(held, 0, _damped(model, damping)), gradient[:, None])[:, 0]
+            return -solve(jnp.where(held, 0, _damped(model, damping)), targets).T
 
-        least = jnp.finfo(gradient.dtype).eps
-        step, undamped = jax.vmap(newton)(
-            jnp.stack([self.damping, jnp.full_like(self.damping, least)])
-        )
-        return jnp.where(pressing, wall, step), abs(jnp.sum(undamped * gradient)) / 2
+        least = jnp.full_like(self.damping, jnp.finfo(targets.dtype).eps)
+        (step, correction), (undamped, _) = jax.vmap(newton)(jnp.stack([self.damping, least]))
+        step = self._bent(step, correction, _scales(model))
+        return jnp.where(pressing, wall, step), abs(jnp.sum(undamped * targets[:, 0])) / 2
+
+    def _bent(self, step: Array, correction: Array, scales: Array) -> Array:
+        """Add the last step's `correction`, scaled to this one, if that goes the same way."""
+
+        def product(a: Array, b: Array) -> Array:
+            return jnp.sum(a * b * scales)
+
+        shared, own = product(step, self.last_step), product(step, step)
+        along = divide(shared, product(self.last_step, self.last_step))
+        correction *= along**2
+        is_parallel = along * shared > _PARALLEL * own
+        is_small = product(correction, correction) < _MOST_CORRECTION * own
+        return step + jnp.where(is_parallel & is_small, correction, 0)
 
     def differences(self, model: Model, step: Array, box: Box) -> tuple[Array, Array]:
         """Give the spacing for the residuals and the constraints. Forward differences will do."""

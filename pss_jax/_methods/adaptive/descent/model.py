@@ -21,13 +21,17 @@ class Model(NamedTuple):
     slopes: Array
     curvatures: Array  # along each variable
     noise: Array  # the change in a value that would mean nothing
-    hessian: Array | None  # in a fit, Gauss-Newton's: 2 JᵀJ
+    # In a fit:
+    hessian: Array | None = None  # Gauss-Newton's: 2 JᵀJ
+    residuals: Array | None = None
+    former_gradient: Array | None = None  # 2 Jᵀr, for the residuals r before the last step
 
     @classmethod
     def blank(cls, box: Box) -> "Model":
         n, columns = box.size, 1 if box.limits is None else 1 + len(box.limits.high)
         row, table = jnp.zeros(columns, box.dtype), jnp.zeros((n, columns), box.dtype)
-        return cls(row, table, table, row, jnp.zeros((n, n), box.dtype) if is_fit(box) else None)
+        shapes = [(n, n), box.residuals, n] if is_fit(box) else []
+        return cls(row, table, table, row, *(jnp.zeros(shape, box.dtype) for shape in shapes))
 
     @property
     def gradient(self) -> Array:
@@ -45,14 +49,17 @@ class Model(NamedTuple):
         values = jnp.where(self.values < failure(self.values), self.values, 0)
         return dot(values, weights), dot(self.slopes, weights)
 
-    def of_squares(self, jacobian: Array, residuals: Array) -> "Model":
+    def of_squares(self, jacobian: Array, residuals: Array, last: "Model") -> "Model":
         """Take the objective's slopes and curvatures from its Jacobian, a row for each variable."""
-        products = 2 * finite(dot(jacobian, jnp.vstack([jacobian, residuals]).T))
-        hessian, gradient = products[:, :-1], products[:, -1:]
+        assert last.residuals is not None
+        products = 2 * finite(dot(jacobian, jnp.vstack([jacobian, residuals, last.residuals]).T))
+        hessian, gradient = products[:, :-2], products[:, -2:-1]
         return self._replace(
             slopes=jnp.hstack([gradient, self.slopes[:, 1:]]),
             curvatures=jnp.hstack([jnp.diag(hessian)[:, None], self.curvatures[:, 1:]]),
             hessian=hessian,
+            residuals=residuals,
+            former_gradient=products[:, -1],
         )
 
 

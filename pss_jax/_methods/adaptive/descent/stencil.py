@@ -104,13 +104,13 @@ class Stencil(NamedTuple):
         # Rounding shrinks with the value. Other noise does not, and the next probes will say so.
         shrunk = last.noise * jnp.minimum(abs(divide(values, last.values)), 1)
         noise = noise_level(changes[2 * n :])
-        model = Model(values, slopes, curvatures, jnp.where(noise > 0, noise, shrunk), None)
+        model = Model(values, slopes, curvatures, jnp.where(noise > 0, noise, shrunk))
         if self.residuals is None:
             return model
         model = model._replace(noise=model.noise.at[0].set(noise[0]))  # which a fit keeps otherwise
         rises = self.residuals[1 : n + 1] - self.residuals[:1]
         per_unit = jnp.where(sound[:n, :1], divide(1, near), 0)
-        return model.of_squares(rises * per_unit, self.residuals[0])
+        return model.of_squares(rises * per_unit, self.residuals[0], last)
 
     def failed(self, box: Box) -> Array:
         """Mark the variables of a central stencil with a neighbour that failed."""
