@@ -17,6 +17,7 @@ from .transforms import vary_like
 
 T = TypeVar("T")
 _MOST_UNROLLED = 8
+_LEAST_BLOCK = 24  # rows; a smaller one saves less than its own loop costs
 _MOST_FOR_SUM = 2**13  # terms
 
 
@@ -118,19 +119,26 @@ def cholesky(matrix: Array) -> Array:
 def solve(matrix: Array, targets: Array) -> Array:
     """Solve a positive semidefinite system for columns of `targets`, by Gauss-Jordan elimination.
 
-    An unknown whose pivot is not positive comes out as 0.
+    An unknown whose pivot is not positive comes out as 0. A large system is done block by block,
+    which leaves most of the work to matrix products.
     """
-    size = len(matrix)
-    index = lax.iota(jnp.int32, size)
+    size, table = len(matrix), jnp.hstack([matrix, targets])
+    block = min(size, max(_LEAST_BLOCK, size // 3))
+    index = lax.iota(jnp.int32, block)
 
-    def eliminate(table: Array, k: Array) -> tuple[Array, None]:
+    def eliminate(table: Array, k: Array) -> tuple[Array, Any]:
         row = lax.dynamic_index_in_dim(table, k, 0)
         column = lax.dynamic_index_in_dim(table, k, 1)
-        row *= divide(1, jnp.maximum(lax.dynamic_index_in_dim(column, k, 0), 0))
-        return jnp.where((index == k)[:, None], row, table - column * row), None
+        scaled = row * divide(1, jnp.maximum(lax.dynamic_index_in_dim(column, k, 0), 0))
+        table = jnp.where((index == k)[:, None], scaled, table - column * scaled)
+        return table, (row[0, block:size], scaled[0, block:]) if block < size else None
 
-    table = jnp.hstack([matrix, targets])
-    return lax.scan(eliminate, table, index, unroll=size <= _MOST_UNROLLED)[0][:, size:]
+    first, pivot_rows = lax.scan(eliminate, table[:block], index, unroll=size <= _MOST_UNROLLED)
+    if block == size:
+        return first[:, size:]
+    complement = table[block:, block:] - dot(pivot_rows[0].T, pivot_rows[1])  # Schur's
+    others = solve(complement[:, : size - block], complement[:, size - block :])
+    return jnp.vstack([first[:, size:] - dot(first[:, block:size], others), others])
 
 
 def orthonormal(rows: Array) -> Array:

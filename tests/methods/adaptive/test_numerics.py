@@ -39,6 +39,17 @@ def test_factorisations_agree_with_numpy(rng, n):
     np.testing.assert_allclose(jax.jit(linalg.solve)(a @ a.T, a), np.linalg.solve(a @ a.T, a), 1e-6)
 
 
+@pytest.mark.parametrize("n", [25, 80])
+def test_a_system_of_several_blocks_is_solved_but_for_its_empty_rows(rng, n, precision):
+    a, targets = rng.normal(size=(n, 2 * n)), rng.normal(size=(n, 2))
+    kept = np.arange(n) % 21 != 3
+    matrix = (a * kept[:, None]) @ (a * kept[:, None]).T
+    expected = np.zeros((n, 2))
+    expected[kept] = np.linalg.solve(matrix[np.ix_(kept, kept)], targets[kept])
+    found = jax.jit(linalg.solve)(matrix, targets)
+    np.testing.assert_allclose(found, expected, atol=100 * np.finfo(found.dtype).eps)
+
+
 def test_a_projection_meets_the_conditions_of_optimality(rng):
     rows, points = rng.normal(size=(50, 20, 6)), 10 * rng.normal(size=(50, 6))
     rows[:, 1], rows[:, 2] = 3 * rows[:, 0], 0  # a repeated row and an empty one
@@ -57,7 +68,7 @@ def test_the_sqp_step_solves_a_linear_programme_or_gets_as_near_as_it_can(rng):
     room, solve = Limits(-np.ones(4), np.ones(4)), jax.jit(constrained_step)
 
     def step(values):
-        model = Model(np.r_[0, values], np.c_[cost, a.T], None, None, None)
+        model = Model(np.r_[0, values], np.c_[cost, a.T], None, None)
         wanted = Limits(np.full(6, -np.inf), -values)
         return solve(model, Dense(1e4 * np.eye(4)), room, wanted, np.zeros(6))
 

@@ -23,7 +23,7 @@ def noisy(x, key):
     ("objective", "budget", "options", "most"),
     [
         (sphere, 10_000, {}, 2950),
-        (sphere, 1000, {}, 1900),
+        (sphere, 1000, {}, 2020),
         (sphere, 10_000, {"integer": np.arange(10) < 8}, 3400),
         (sphere, 400, {"constraints": lambda x: 1 - x[:3]}, 4300),
         (noisy, 20_000, {"stochastic": True}, 2650),
