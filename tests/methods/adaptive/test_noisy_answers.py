@@ -13,6 +13,17 @@ def mean(x):
     return ((x - 1) ** 2).sum(axis=-1)
 
 
+def test_slight_noise_does_not_slow_a_search_of_many_variables():
+    """From 400 at the centre. Averaging from the start, as if for ripples, would end above 20."""
+    problem = Problem(
+        lambda x, key: mean(x) + 0.1 * jax.random.normal(key),
+        [-3] * 400,
+        [3] * 400,
+        stochastic=True,
+    )
+    assert np.median(mean(sweep(KEY, problem, AdaptivePSS(10_000, 100), runs=3).x)) < 17
+
+
 def test_going_on_for_a_few_generations_keeps_the_estimate_true(tmp_path):
     rng = np.random.default_rng(0)
     for budget in 1000, 1010, 1030, 1060:

@@ -187,7 +187,8 @@ def _successor(last: Search, last_size: Array, lesson: Lesson) -> Search:
         mean, size = select(informed, _among(lesson, units, size), (mean, size))
 
     spare = jnp.maximum(lesson.left * box.per_root**2 - _CONVERGING, 0)
-    fewest = jnp.maximum(box.n / _VARIABLES_FOR_PARENT, 1)
+    # Under noise a search slows down by itself, once it stalls.
+    fewest = 1 if box.noisy else jnp.maximum(box.n / _VARIABLES_FOR_PARENT, 1)
     parents = jnp.where(far, 1, jnp.maximum(_PARENTS * jnp.sqrt(spare), fewest))
     cloud = Gaussian.around(mean, units, size, box)
     # A shape takes long to learn, and neighbouring basins tend to share it. The widest restarts
