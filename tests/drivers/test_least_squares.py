@@ -26,7 +26,8 @@ def test_a_sweep_of_fits_has_scipys_parameters_and_errors_in_any_units(precision
 
         return Problem(residuals, -10 * units, 10 * units, least_squares=True)
 
-    fits = sweep(KEY, problem, AdaptivePSS(600), over=curves).best()
+    # One run in twenty, of so few evaluations, ends at a lesser optimum on a bound.
+    fits = sweep(KEY, problem, AdaptivePSS(600), over=curves, runs=3).best()
     for curve, x, errors, fun in zip(curves, fits.x, fits.x_error, fits.fun, strict=True):
         expected, covariance = scipy.optimize.curve_fit(decay, T, curve, [2, 1.3, 0.5])
         assert fun == pytest.approx(np.sum((decay(T, *expected) - curve) ** 2), rel=1e-4)
