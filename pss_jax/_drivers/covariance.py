@@ -136,8 +136,10 @@ def estimate(fit: Linearised, variables: Variables, constraints: Constraints | N
     if is_robust:
         offset, deviation = _refitted(fit, seen, free)
         offset, root = dot(offset, root), finite(deviation) * root
-        # A 95% interval need only reach 1.6 errors past the other fit, and would else never miss.
-        most_offset = 0.54 * abs(offset) + 0.5 * norm(root.T)
+        # A 95% interval need only hold the other fit's, and would else never miss.
+        errors = norm(root.T)
+        widest = errors + abs(offset) / 1.96
+        most_offset = widest * jnp.sqrt(jnp.maximum(1 - divide(errors, widest) ** 2, 0))
         root = jnp.vstack([root, jnp.clip(offset, -most_offset, most_offset)])
     else:
         deviation = deviation if constraints is None else fit.deviation(fit.residuals, free)
