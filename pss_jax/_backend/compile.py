@@ -34,12 +34,13 @@ class Tuning(NamedTuple):
     optimisation: int | None = None  # LLVM's level, if not the usual one
 
 
-QUICK_TO_COMPILE = Tuning(compile_time=True, optimisation=1)
+QUICK_TO_COMPILE = Tuning(compile_time=True, optimisation=2)
 
 
 def tuning_for(multiplications: int) -> Tuning:
     """Tune a program that Python calls now and then, by the work in each call."""
-    return Tuning(compile_time=True, optimisation=int(multiplications > _LITTLE_WORK))
+    is_little = multiplications <= _LITTLE_WORK
+    return QUICK_TO_COMPILE._replace(optimisation=0) if is_little else QUICK_TO_COMPILE
 
 
 def at_top_level() -> bool:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._backend.linalg import divide, running_total
+from ..._backend.linalg import running_total
 from ..._backend.pytree import pytree
 from ..._backend.transforms import if_needed
 from ..._problem.constraints import Limits
@@ -39,6 +39,7 @@ class Box(Space):
     wide: Array
     largest: Array  # the magnitude of a wide variable's larger bound
     smallest: Array  # the least that is worth drawing
+    log_ratio: Array  # of those two
     span: Array  # the width, or 1 for a fixed variable
     centre: Array  # the middle, or the user's start where a bound is infinite
 
@@ -49,6 +50,8 @@ class Box(Space):
         nearest = jnp.minimum(below, above)
         wide = free & (largest >= WIDE * jnp.where(crosses, 1, nearest))
         smallest = jnp.where(crosses | (nearest == 0), _DECADES * largest, nearest)
+        limits = jnp.finfo(space.dtype)
+        logarithms = jnp.log(jnp.clip(jnp.stack([largest, smallest]), limits.tiny, limits.max))
         width, numbers = space.width, running_total(free)
         centre, n = space.lower + width / 2, jnp.maximum(numbers[-1], 1).astype(space.dtype)
         if space.step is not None:
@@ -67,6 +70,7 @@ class Box(Space):
             wide=wide,
             largest=largest,
             smallest=smallest,
+            log_ratio=logarithms[0] - logarithms[1],
             span=jnp.where(free, width, 1),
             centre=centre,
         )
@@ -108,8 +112,8 @@ class Box(Space):
 
         def log_uniform(x: Array) -> Array:
             largest = jnp.maximum(self.largest, self.span / 2)  # which is not 0 for a fixed one
-            ratio = divide(self.smallest, self.largest)
-            size = largest[None] * ratio[None] ** (1 - abs(x) / largest[None])
+            # A CPU vectorises this, unlike a power.
+            size = largest[None] * jnp.exp(self.log_ratio[None] * (abs(x) / largest[None] - 1))
             return jnp.where(by_magnitude[:, None] & self.wide[None], jnp.sign(x) * size, x)
 
         x = self.stretched_around(best).place(u)

@@ -112,7 +112,7 @@ def compared() -> dict[str, Case]:
         "AdaptivePSS": Case(_ours(10, default), 78, 1, 600),
         "with three constraints": Case(_ours(10, default, constraints=_limits), 950, 95, 2700),
         "500 evaluations, n = 5": Case(_ours(5, AdaptivePSS(500)), 260, 110, 800),
-        "a fit of 64 points, n = 5": Case(fit, 60, 1, 600),
+        "a fit of 64 points, n = 5": Case(fit, 70, 1, 600),
     }
 
 
