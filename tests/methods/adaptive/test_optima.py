@@ -52,7 +52,8 @@ def flat(x, kind):
 
 @pytest.mark.parametrize(("kind", "count"), [(0, 1), (1, 1), (2, 1), (3, 1), (4, 2)])
 def test_a_flat_valley_is_listed_once(kind, count):
-    assert np.mean(counts(Problem(flat, [-5, -5], [5, 5], args=(kind,)))[0] == count) >= 0.9
+    found, _ = counts(Problem(flat, [-5, -5], [5, 5], args=(kind,)), runs=100)
+    assert np.mean(found == count) >= 0.9
 
 
 def test_with_constraints_and_different_values():

@@ -27,6 +27,7 @@ from .starts import Dice, Start
 SEARCHING, CHECKING, WALKING = np.arange(3, dtype=np.int32)
 _STRIDE = 0.4  # of the way; not half, where symmetry may put a third optimum or a saddle
 _NEGLIGIBLE = 0.01  # a share of the way
+_LEAST_MOVE = 3e-3  # likewise; across a ring, the first stride gains very little
 _PLACED = 4e-10  # the stride that ends a descent, as further digits are not worth their time
 _RETRIES = 5  # failed steps of a check that has given slopes
 _MOST_TARGETS = 4
@@ -228,7 +229,7 @@ def _after_stride(walk: Candidate, end: End, rows: Optima, box: Box) -> tuple[Ar
     no_hill &= end.first >= walk.value - walk.tolerance
     whole, before, left = (_distance(point, target, box) for point in (walk.x, walk.here, end.x))
     level = end.optimal & (end.known < 0) & (abs(end.value - walk.value) <= walk.tolerance)
-    moved = _distance(end.x, walk.here, box) > _NEGLIGIBLE * before
+    moved = _distance(end.x, walk.here, box) > _LEAST_MOVE * before
     # A descent that ends right at the target has come down from a hill.
     nearer = level & moved & (_STRIDE / 4 * before < left) & (left < before)
     arrived = no_hill | (nearer & (left < _NEGLIGIBLE * whole))
