@@ -30,7 +30,7 @@ class Search:
     ):
         self.job, self.evaluator, self.calls, self.log = job, evaluator, evaluator.calls, log
         self.noise, self._save = Noise(job, evaluator, log, cap), save
-        self.reason, self._is_compiled = 0, isinstance(evaluator, Compiled)
+        self.reason = 0
         if log.generations:
             self.reason = self.noise.on_resuming(int(job.stop.reason(log.state, job.method)))
         method = job.method._for_any_budget(log.state.space)
@@ -109,7 +109,7 @@ class Search:
 
     def _candidates(self) -> np.ndarray:
         if self._rows is None:
-            self._rows = steps.ask(self.log.state, self._stepping.method, self._is_compiled)
+            self._rows = steps.ask(self.log.state, self._stepping.method, self.log.compiled)
         return self._rows
 
     def _one_generation(self) -> None:
@@ -131,7 +131,7 @@ class Search:
         self._rows = None
         log.advance(state, [best], batch)
         self._rows, self.reason = rows, reason
-        if not self._is_compiled and self.noise.is_noticed(found, bool(reason)):
+        if not self.log.compiled and self.noise.is_noticed(found, bool(reason)):
             self._allow_for_noise()
         self.reason = self.noise.after(batch, self.reason)
 
@@ -156,7 +156,7 @@ class Search:
         rows, asked = self._candidates(), np.zeros(len(batch.x), bool)
         asked[: len(rows)] = np.all(batch.x[: len(rows)] == rows, axis=1)
         batch = batch._replace(asked=None if asked.all() else asked)
-        return steps.tell(self._with_tolerances(found), self._stepping, batch, self._is_compiled)
+        return steps.tell(self._with_tolerances(found), self._stepping, batch, self.log.compiled)
 
     @property
     def _lacks_tolerances(self) -> bool:
